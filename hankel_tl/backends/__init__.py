@@ -1,0 +1,1 @@
+"""Array libraries, and the FFT hook specification, registry and built-in plugins."""

@@ -1,0 +1,255 @@
+"""NumPy and PyTorch arrays behind one set of helpers. Nothing here imports torch unasked."""
+
+from __future__ import annotations
+
+import cmath
+import numbers
+import sys
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import tensorly as tl
+
+from hankel_tl.errors import HankelOverflowError, HankelTypeError, HankelValueError, require, warn
+
+Array: TypeAlias = Any
+"""A NumPy array or a torch tensor."""
+
+_KEPT = frozenset(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+
+
+def is_torch(array: Any) -> bool:
+    if type(array) is np.ndarray:
+        return False
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(array, torch.Tensor)
+
+
+def namespace(array: Array) -> Any:
+    """The array-API module that serves `array`."""
+    if not is_torch(array):
+        return np
+    from array_api_compat import torch
+
+    return torch
+
+
+def is_complex(array: Array) -> bool:
+    return bool(array.is_complex() if is_torch(array) else array.dtype.kind == "c")
+
+
+def finfo(array: Array) -> Any:
+    return sys.modules["torch"].finfo(array.dtype) if is_torch(array) else np.finfo(array.dtype)
+
+
+def is_single(array: Array) -> bool:
+    return bool(finfo(array).bits == 32)
+
+
+def dtype_like(array: Array, *, complex_: bool, single: bool) -> Any:
+    """One of the four working dtypes, in the library of `array`."""
+    names = ("complex128", "complex64") if complex_ else ("float64", "float32")
+    return getattr(namespace(array), names[single])
+
+
+def astype(array: Array, dtype: Any) -> Array:
+    return array.to(dtype) if is_torch(array) else array.astype(dtype, copy=False)
+
+
+def to_double(array: Array) -> Array:
+    return astype(array, dtype_like(array, complex_=is_complex(array), single=False))
+
+
+def conjugate(array: Array) -> Array:
+    if not is_complex(array):
+        return array
+    return array.conj().resolve_conj() if is_torch(array) else array.conj()
+
+
+def flip(array: Array) -> Array:
+    """Reverse the last axis."""
+    return array.flip(-1) if is_torch(array) else array[..., ::-1]
+
+
+def permute(array: Array, order: Sequence[int]) -> Array:
+    return array.permute(tuple(order)) if is_torch(array) else array.transpose(tuple(order))
+
+
+def pad(array: Array, before: int, after: int) -> Array:
+    """Add zeros at the ends of the last axis. A NumPy result is always a fresh array."""
+    if is_torch(array):
+        return sys.modules["torch"].nn.functional.pad(array, (before, after))
+    stop = before + array.shape[-1]
+    padded = np.zeros((*array.shape[:-1], stop + after), array.dtype)
+    padded[..., before:stop] = array
+    return padded
+
+
+def as_array(data: Any, name: str) -> Array:
+    """Return `data` in one of the four working dtypes: a torch tensor as such, else NumPy."""
+    if type(data) is np.ndarray and data.dtype in _KEPT:
+        return data
+    if is_torch(data):
+        return _checked_torch(data, name)
+    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+        raise HankelValueError(f"{name} has masked entries. Fill them first, as with .filled(0).")
+    try:
+        array = np.asarray(data)
+        if array.dtype == object and all(_is_number(entry) for entry in array.flat):
+            real = not any(isinstance(entry, complex) for entry in array.flat)
+            array = array.astype(float if real else complex)
+    except (ValueError, TypeError, RuntimeError, OverflowError) as error:
+        raise HankelValueError(f"{name} is not a regular array of floats: {error}") from error
+    if array.dtype.kind in "iu":
+        return array.astype(np.float64)
+    native = array.dtype.newbyteorder("=") if array.dtype.kind in "fc" else array.dtype
+    if native not in _KEPT:
+        raise _bad_dtype(name, array.dtype)
+    return array.astype(native, copy=False)
+
+
+def _is_number(entry: Any) -> bool:
+    return isinstance(entry, numbers.Number) and not isinstance(entry, bool)
+
+
+def _checked_torch(tensor: Array, name: str) -> Array:
+    torch = sys.modules["torch"]
+    if tensor.layout != torch.strided:
+        raise HankelTypeError(f"{name} is a sparse tensor. Convert it with .to_dense().")
+    if tensor.dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+        return tensor
+    if tensor.dtype == torch.bool or tensor.is_floating_point() or tensor.is_complex():
+        raise _bad_dtype(name, tensor.dtype)
+    return tensor.to(torch.float64)
+
+
+def _bad_dtype(name: str, dtype: Any) -> HankelTypeError:
+    return HankelTypeError(
+        f"{name} has dtype {dtype}, which is not supported. "
+        "Convert it to float32, float64, complex64 or complex128."
+    )
+
+
+def to_torch(array: Array, device: Any = None) -> Array:
+    """A torch tensor unchanged, or a copy of a NumPy array on `device`."""
+    if is_torch(array):
+        return array
+    return require("torch", "torch").from_numpy(np.array(array, order="C")).to(device)
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    """The values on the host, without a graph. May share memory with `array`."""
+    if not is_torch(array):
+        return np.asarray(array)
+    if array.is_meta:
+        raise HankelValueError("A tensor on the meta device has no values. Use a real device.")
+    try:
+        return array.numpy(force=True)
+    except RuntimeError:  # torch.func wraps tensors in ones that have no storage
+        return np.array(array.tolist(), dtype=str(array.dtype).removeprefix("torch."))
+
+
+def to_active_backend(array: Array) -> Array:
+    """Move a NumPy array to the active TensorLy backend. A torch tensor stays as it is."""
+    return to_torch(array) if tl.get_backend() == "pytorch" else array
+
+
+def in_library_of(array: Array, template: Array) -> Array:
+    """Move a NumPy array to the library and device of `template`, keeping its dtype."""
+    return to_torch(array, template.device) if is_torch(template) else array
+
+
+def like(array: Array, template: Array) -> Array:
+    """Give `array` the library, device and precision of `template`; real stays real."""
+    array = in_library_of(array, template)
+    dtype = dtype_like(array, complex_=is_complex(array), single=is_single(template))
+    with np.errstate(over="ignore"):
+        return astype(array, dtype)
+
+
+def promote(arrays: Sequence[Array]) -> list[Array]:
+    """Bring arrays to one library and one dtype. Torch wins over NumPy."""
+    first = arrays[0]
+    if all(type(array) is type(first) and array.dtype == first.dtype for array in arrays[1:]):
+        return list(arrays)
+    template = next(filter(is_torch, arrays), first)
+    dtype = dtype_like(
+        template, complex_=any(map(is_complex, arrays)), single=all(map(is_single, arrays))
+    )
+    return [astype(in_library_of(array, template), dtype) for array in arrays]
+
+
+def is_readable(array: Array) -> bool:
+    """Whether values can be inspected without stalling a device or breaking a compiled graph."""
+    if not is_torch(array):
+        return True
+    return array.device.type == "cpu" and not sys.modules["torch"].compiler.is_compiling()
+
+
+def is_constant(array: Array) -> bool:
+    """Whether values derived from `array` carry no derivative and may outlive this call."""
+    if not is_torch(array):
+        return True
+    from hankel_tl.backends import autograd
+
+    return is_readable(array) and autograd.is_constant(array)
+
+
+def detach(array: Array) -> Array:
+    return array.detach() if is_torch(array) else array
+
+
+def needs_gradient(array: Any) -> bool:
+    return is_torch(array) and array.requires_grad and sys.modules["torch"].is_grad_enabled()
+
+
+def warn_if_gradient_is_lost(array: Any, function: str) -> None:
+    if needs_gradient(array):
+        warn(
+            f"{function} is not differentiable, so its result carries no gradient. "
+            "Detach the input, or call it under torch.no_grad().",
+            UserWarning,
+        )
+
+
+def all_true(mask: Array) -> bool:
+    """`mask.all()` as a bool. Under `torch.func.vmap` it covers the whole mapped batch."""
+    try:
+        return bool(mask.all())
+    except RuntimeError:
+        from hankel_tl.backends.autograd import AllTrue
+
+        return bool(AllTrue.apply(mask))
+
+
+def is_finite(array: Array) -> bool:
+    """Whether all entries are finite. Arrays that cannot be read are taken on trust."""
+    if is_torch(array):
+        return not is_readable(array) or all_true(array.isfinite())
+    if array.ndim == 1 and array.size < 1000 and cmath.isfinite(np.vdot(array, array)):
+        return True  # several times quicker for short vectors
+    return bool(np.isfinite(array).all())
+
+
+def check_finite(array: Array, name: str) -> None:
+    if not is_finite(array):
+        raise HankelValueError(f"{name} contains NaN or infinity. Remove or replace those entries.")
+
+
+def check_no_overflow(array: Array, what: str) -> Array:
+    """Return `array`, a result of finite operands, if it is finite itself."""
+    if not is_finite(array):
+        raise HankelOverflowError(f"{what} overflows {array.dtype}. Scale the input down.")
+    return array
+
+
+def as_vector(data: Any, name: str) -> Array:
+    """Return `data` as a vector with one axis."""
+    vector = as_array(data, name)
+    if vector.ndim != 1:
+        raise HankelValueError(
+            f"{name} must be a vector with one axis, but has shape {tuple(vector.shape)}. "
+            "Flatten a row or a column with .reshape(-1)."
+        )
+    return vector

@@ -1,0 +1,85 @@
+"""Torch functions that let host code take part in autograd and `torch.func`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Convolver = Callable[[np.ndarray, np.ndarray, int, int], np.ndarray]
+
+
+class AllTrue(torch.autograd.Function):
+    """`mask.all()`, reduced over `vmap`'s batch too, so that Python can branch on it."""
+
+    @staticmethod
+    def forward(mask: Tensor) -> Tensor:
+        return mask.all()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, mask: Tensor) -> tuple[Tensor, None]:
+        return AllTrue.apply(mask), None
+
+
+class HostConvolution(torch.autograd.Function):
+    """Entries `start:stop` of `a * b` by a NumPy routine, which also gives the derivatives.
+
+    `a` and `b` have one dtype and the same number of axes. The window must hold every entry
+    in which the two overlap fully, as the "full" and "valid" windows do.
+    """
+
+    @staticmethod
+    def forward(a: Tensor, b: Tensor, start: int, stop: int, convolve: Convolver) -> Tensor:
+        result = convolve(a.numpy(force=True), b.numpy(force=True), start, stop)
+        return torch.from_numpy(result).to(a.dtype)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        a, b, *ctx.options = inputs
+        ctx.save_for_backward(a, b)
+        ctx.save_for_forward(a, b)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        a, b = ctx.saved_tensors
+        start, _, convolve = ctx.options
+
+        def gradient(of: Tensor, other: Tensor) -> Tensor:
+            first = other.shape[-1] - 1 - start
+            window = (first, first + of.shape[-1], convolve)
+            full = HostConvolution.apply(grads[0], other.flip(-1).conj(), *window)
+            return full.sum_to_size(of.shape)
+
+        grad_a = gradient(a, b) if ctx.needs_input_grad[0] else None
+        grad_b = gradient(b, a) if ctx.needs_input_grad[1] else None
+        return grad_a, grad_b, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        a, b = ctx.saved_tensors
+        by_a = HostConvolution.apply(tangents[0], b, *ctx.options)
+        return by_a + HostConvolution.apply(a, tangents[1], *ctx.options)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        a, b = (
+            operand[None] if dim is None else operand.movedim(dim, 0)
+            for operand, dim in zip(inputs[:2], in_dims)
+        )
+        return HostConvolution.apply(a, b, *inputs[2:]), 0
+
+
+def is_constant(tensor: Tensor) -> bool:
+    """Whether values derived from `tensor` carry no derivative and may outlive this call."""
+    return not (
+        (tensor.requires_grad and torch.is_grad_enabled())
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    )

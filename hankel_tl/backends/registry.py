@@ -1,0 +1,137 @@
+"""Finding FFT plugins, and choosing one."""
+
+from __future__ import annotations
+
+import functools
+import importlib.metadata
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import pluggy
+
+from hankel_tl.backends import hookspec
+from hankel_tl.backends.arrays import Array, is_torch
+from hankel_tl.backends.builtin import BUILTINS, SCIPY, TORCH
+from hankel_tl.backends.hookspec import FFT
+from hankel_tl.errors import HankelValueError, as_integer, warn
+
+_METHODS = ("serves", "fft", "ifft", "rfft", "irfft")
+
+_chosen: FFT | None = None
+_in_context: ContextVar[FFT | None] = ContextVar("hankel_tl_fft", default=None)
+_threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _discover() -> tuple[dict[str, FFT], tuple[str, ...]]:
+    """The plugins by name, and a message for each one that failed to load."""
+    manager = pluggy.PluginManager(hookspec.PROJECT)
+    manager.add_hookspecs(hookspec)
+    sources: list[tuple[str, Callable[[], Any]]] = [
+        (builtin.name, functools.partial(lambda plugin: plugin, builtin)) for builtin in BUILTINS
+    ]
+    for entry in importlib.metadata.entry_points(group=hookspec.PROJECT):
+        sources.append((entry.name, entry.load))
+
+    found: dict[str, FFT] = {}
+    failures = []
+    # Each plugin is called alone, so that a broken one cannot take the others with it.
+    for label, load in sources:
+        try:
+            others = manager.get_plugins()
+            manager.register(load())
+            caller = manager.subset_hook_caller("hankel_tl_fft", remove_plugins=others)
+            if not caller.get_hookimpls():
+                raise TypeError("it has no hankel_tl_fft function marked with hookimpl")
+            for fft in caller():
+                if missing := [name for name in _METHODS if not hasattr(fft, name)]:
+                    raise TypeError(f"it lacks {', '.join(missing)}")
+                if found.setdefault(fft.name, fft) is not fft:
+                    raise ValueError(f"the name {fft.name!r} is taken")
+        except Exception as error:
+            failures.append(f"The FFT plugin {label!r} failed to load and is left out: {error!r}")
+    return found, tuple(failures)
+
+
+def _plugins() -> dict[str, FFT]:
+    first_call = _discover.cache_info().currsize == 0
+    found, failures = _discover()
+    for failure in failures if first_call else ():
+        warn(failure, RuntimeWarning)
+    return found
+
+
+def _named(name: str, source: str = "") -> FFT:
+    plugins = _plugins()
+    if isinstance(name, str) and name in plugins:
+        return plugins[name]
+    message = f"Unknown FFT {name!r}{source}. The known ones are {', '.join(sorted(plugins))}."
+    if name in ("ducc", "pyfftw", "torch"):
+        message += f' In your clone of hankel_tl, run: pip install ".[{name}]"'
+    raise HankelValueError(message)
+
+
+def _current() -> FFT:
+    global _chosen
+    fft = _in_context.get() or _chosen
+    if fft is None:
+        fft = _chosen = _named(os.environ.get("HANKEL_TL_FFT") or "scipy", " in HANKEL_TL_FFT")
+    return fft
+
+
+def fft_for(array: Array) -> FFT:
+    """The chosen plugin if it serves `array`, else the default for its library."""
+    fft = _current()
+    if fft.serves(array):
+        return fft
+    return TORCH if is_torch(array) else SCIPY
+
+
+def available_ffts() -> list[str]:
+    """The names of the FFT plugins that are installed."""
+    return sorted(_plugins())
+
+
+def get_fft() -> str:
+    """The name of the FFT plugin chosen in this thread."""
+    return _current().name
+
+
+def set_fft(name: str | None) -> None:
+    """Choose the FFT plugin for the whole process.
+
+    Parameters
+    ----------
+    name : str or None
+        One of `available_ffts()`. None goes back to `HANKEL_TL_FFT`, or else to "scipy".
+    """
+    global _chosen
+    _chosen = None if name is None else _named(name)
+
+
+@contextmanager
+def fft_context(name: str) -> Iterator[None]:
+    """Choose the FFT plugin inside a `with` block, for this thread or task alone."""
+    token = _in_context.set(_named(name))
+    try:
+        yield
+    finally:
+        _in_context.reset(token)
+
+
+def set_threads(count: int) -> int:
+    """Set the most threads that a long transform may use, and return the previous count.
+
+    The default is every core that the process may run on. Torch tensors follow
+    `torch.set_num_threads` instead.
+    """
+    global _threads
+    previous, _threads = _threads, as_integer(count, "count")
+    return previous
+
+
+def threads() -> int:
+    return _threads

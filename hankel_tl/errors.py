@@ -1,0 +1,106 @@
+"""The library's exceptions and warnings, and the checks that every layer shares."""
+
+from __future__ import annotations
+
+import importlib
+import math
+import numbers
+import operator
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType, ModuleType
+from typing import Any
+
+
+class HankelError(Exception):
+    """Base of every error raised here. Each also derives from the fitting built-in type."""
+
+
+class HankelValueError(HankelError, ValueError):
+    """An argument has the right type but an unusable value."""
+
+
+class HankelTypeError(HankelError, TypeError):
+    """An argument has an unusable type."""
+
+
+class HankelIndexError(HankelError, IndexError):
+    """An index is out of range."""
+
+
+class HankelOverflowError(HankelError, OverflowError):
+    """A result does not fit in floating point."""
+
+
+class SizeLimitError(HankelError, MemoryError):
+    """A request is past a stated size limit."""
+
+
+class MissingExtraError(HankelError, ImportError):
+    """A feature needs an optional dependency."""
+
+
+class AccuracyWarning(UserWarning):
+    """The answer that is returned may be inaccurate."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hankel_tl":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which command installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This feature needs {module}, which could not be imported ({error}). "
+            f'In your clone of hankel_tl, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def as_integer(value: Any, name: str, minimum: int | None = 1) -> int:
+    """Return `value` as an int of at least `minimum`, refusing booleans and floats."""
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise HankelTypeError(f"{name} must be an integer, not {value!r}.") from None
+    if minimum is not None and number < minimum:
+        raise HankelValueError(f"{name} must be at least {minimum}, not {number}.")
+    return number
+
+
+def as_integers(values: Any, name: str, minimum: int = 1) -> tuple[int, ...]:
+    """Return a sequence of integers as a tuple."""
+    try:
+        entries = tuple(values)
+    except TypeError:
+        raise HankelTypeError(f"{name} must be a sequence of integers, not {values!r}.") from None
+    return tuple(as_integer(entry, f"Each entry of {name}", minimum) for entry in entries)
+
+
+def as_real(value: Any, name: str, minimum: float = -math.inf) -> float:
+    """Return `value` as a finite float of at least `minimum`."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise HankelTypeError(f"{name} must be a real number, not {value!r}.")
+    if not math.isfinite(value):
+        raise HankelValueError(f"{name} must be finite, not {value}.")
+    if value < minimum:
+        raise HankelValueError(f"{name} must be at least {minimum}, not {value}.")
+    return float(value)
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    """Refuse a `value` that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise HankelValueError(f"{name} must be one of {list(choices)}, not {value!r}.")
