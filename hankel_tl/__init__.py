@@ -1,0 +1,47 @@
+"""Hankel tensors for TensorLy: one vector in memory, FFT products, decompositions, certificates.
+
+Importing this package registers the tensor-algebra backend that
+`tl.tenalg.set_backend("hankel")` turns on. `hankel_tl.nn`, `hankel_tl.exact` and
+`hankel_tl.plot` load on first use, and each needs its extra.
+"""
+
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from hankel_tl import tenalg as _tenalg  # noqa: F401  (registers the backend)
+from hankel_tl.backends.hookspec import hookimpl
+from hankel_tl.backends.registry import available_ffts, fft_context, get_fft, set_fft, set_threads
+from hankel_tl.core.constructors import anticirculant_tensor, hilbert_tensor, vandermonde_tensor
+from hankel_tl.core.exchange import inner, nearest_hankel, relative_error
+from hankel_tl.core.limits import set_dense_limit
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.core.unfolding import linear_operator
+from hankel_tl.errors import AccuracyWarning, HankelError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HankelTensor",
+    "hilbert_tensor",
+    "anticirculant_tensor",
+    "vandermonde_tensor",
+    "nearest_hankel",
+    "inner",
+    "relative_error",
+    "linear_operator",
+    "available_ffts",
+    "get_fft",
+    "set_fft",
+    "fft_context",
+    "hookimpl",
+    "set_threads",
+    "set_dense_limit",
+    "HankelError",
+    "AccuracyWarning",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name in ("nn", "exact", "plot"):
+        return _importlib.import_module(f"hankel_tl.{name}")
+    raise AttributeError(f"module 'hankel_tl' has no attribute {name!r}")

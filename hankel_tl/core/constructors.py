@@ -1,0 +1,91 @@
+"""Named families of Hankel tensors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array, as_vector, is_torch, namespace
+from hankel_tl.backends.transform import power
+from hankel_tl.core.layout import Layout, as_order
+from hankel_tl.core.limits import check_size
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.errors import HankelValueError, as_integer
+
+
+def _checked_length(length: int) -> int:
+    if length > 2**20:
+        check_size(8 * length, f"A generator of length {length}", "Use a smaller shape")
+    return length
+
+
+def hilbert_tensor(order: int, dim: int) -> HankelTensor:
+    """The Hilbert tensor, with entries `1 / (i1 + ... + im + 1)`."""
+    order, dim = as_order(order), as_integer(dim, "dim")
+    length = _checked_length(order * (dim - 1) + 1)
+    return HankelTensor(1 / np.arange(1, length + 1), order=order)
+
+
+def anticirculant_tensor(c: Any, order: int) -> HankelTensor:
+    """The tensor of dimension `n = len(c)` with entries `c[(i1 + ... + im) % n]`."""
+    c, order = as_vector(c, "c"), as_order(order)
+    if not len(c):
+        raise HankelValueError("c is empty, but needs at least one entry.")
+    length = _checked_length(order * (len(c) - 1) + 1)
+    return HankelTensor(c[namespace(c).arange(length, device=c.device) % len(c)], order=order)
+
+
+def vandermonde_tensor(poles: Any, coefficients: Any, shape: Sequence[int]) -> HankelTensor:
+    """The tensor with generator `h[k] = sum(coefficients * poles**k)`.
+
+    A pole at infinity adds its coefficient to the last entry alone. The result is
+    differentiable in the finite poles and in the coefficients.
+    """
+    poles, coefficients = as_vector(poles, "poles"), as_vector(coefficients, "coefficients")
+    if len(poles) != len(coefficients):
+        raise HankelValueError(
+            f"There are {len(poles)} poles but {len(coefficients)} coefficients. Give one for each."
+        )
+    layout = Layout.parse(shape)
+    poles, coefficients = arrays.promote([poles, coefficients])
+    xp = namespace(poles)
+    arrays.check_finite(xp.where(xp.isinf(poles), xp.zeros_like(poles), poles), "poles")
+    arrays.check_finite(coefficients, "coefficients")
+    generator = exponential_sum(poles, coefficients, _checked_length(layout.generator_shape[0]))
+    return HankelTensor(arrays.check_no_overflow(generator, "A power of a pole"), layout.shape)
+
+
+def exponential_sum(poles: Array, coefficients: Array, length: int) -> Array:
+    """`sum(coefficients * poles**k)` for k below `length`, with no table of all the powers."""
+    xp = namespace(poles)
+    infinite, zero = xp.isinf(poles), xp.zeros_like(coefficients)
+    poles = xp.where(infinite, zero, poles)
+    width = length if length <= 256 else math.isqrt(length)
+    with np.errstate(all="ignore"):
+        leads = xp.where(infinite, zero, coefficients)[:, None] * powers(
+            poles, length // width, width
+        )
+        near = powers(poles, width)
+        body = (leads.mT @ near).reshape(-1)
+        if extra := length - len(body):
+            body = xp.concat([body, (leads[:, -1] * near[:, -1] * poles) @ near[:, :extra]])
+        last = body[-1:] + xp.where(infinite, coefficients, zero).sum()
+    return xp.concat([body[:-1], last])
+
+
+def powers(poles: Array, count: int, step: int = 1) -> Array:
+    """A row of `pole**(step * k)` for each pole, for k below `count`."""
+    if not is_torch(poles):
+        exponents = step * np.arange(count)
+        return arrays.astype(arrays.to_double(poles)[..., None] ** exponents, poles.dtype)
+    # Products have the right derivatives at zero, where torch's powers give NaN.
+    xp, base = namespace(poles), arrays.to_double(poles)[..., None]
+    table, factor = xp.ones_like(base), power(base, step)
+    while table.shape[-1] < count:
+        table = xp.concat([table, table[..., : count - table.shape[-1]] * factor], axis=-1)
+        factor = factor * factor
+    return arrays.astype(table, poles.dtype)

@@ -1,0 +1,302 @@
+"""The one primitive behind every product: correlating a signal with several kernels.
+
+    result[..., i] = sum over j of signal[..., i + j] * (k1 * k2 * ...)[..., j]
+
+where `*` between kernels is convolution and leading axes broadcast.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array, all_true, is_torch, namespace
+from hankel_tl.backends.transform import Transform, multiply, power
+from hankel_tl.core import trust
+from hankel_tl.core.careful import careful_convolve, direct_convolve
+from hankel_tl.errors import HankelOverflowError, check_choice
+
+Kernels: TypeAlias = Sequence[tuple[Array, int]]
+"""Arrays of the signal's library and dtype, each with the number of times that it is applied."""
+
+METHODS = ("auto", "fft", "direct")
+
+# Multiplications up to which direct sums are quicker, measured with benchmarks/crossovers.py.
+DIRECT_UP_TO = 100_000
+BATCHED_DIRECT_UP_TO = 10_000
+
+_BLOCK_ENTRIES = 2**21
+_MAX_SPECTRA = 4
+_MAX_KERNEL_BYTES = 2**27
+
+
+class Correlator:
+    """Correlates one signal, which must not change, and keeps its spectra for next time."""
+
+    def __init__(self, signal: Array) -> None:
+        self.signal = signal
+        self._spectra: dict[tuple[Any, ...], Array] = {}
+        self._recent_kernels: tuple[tuple[Any, Array, Array], ...] = ()
+
+    @cached_property
+    def _profile(self) -> trust.Profile:
+        return trust.Profile.of(self.signal)
+
+    def __call__(self, kernels: Kernels, method: str = "auto", entrywise: bool = True) -> Array:
+        """Correlate, refusing NaN and overflow.
+
+        With `entrywise` false, "auto" makes each row accurate relative to its largest entry
+        alone, which is all that a least-squares step needs.
+        """
+        check_choice(method, "method", METHODS)
+        signal = self.signal
+        length, cost, rows = signal.shape[-1], 0, 1
+        plain = type(signal) is np.ndarray and signal.ndim == 1
+        for kernel, count in kernels:
+            size, plain = kernel.shape[-1], plain and kernel.ndim == 1
+            cost += count * size * (length - (count + 1) * (size - 1) // 2)
+            length -= count * (size - 1)
+        if not plain:
+            rows = math.prod(_batch_shape([signal, *(kernel for kernel, _ in kernels)]))
+        small = cost * rows <= (DIRECT_UP_TO if plain else BATCHED_DIRECT_UP_TO)
+
+        if length == 1 == len(kernels) == kernels[0][1]:
+            with np.errstate(all="ignore"):
+                result = _dot(signal, kernels[0][0])[..., None]
+        elif method == "direct" or rows == 0 or (small and method == "auto"):
+            result = _direct(signal, kernels, plain)
+        else:
+            with np.errstate(all="ignore"):
+                if method == "auto" and arrays.is_readable(signal):
+                    result, trusted = self._judged(kernels, length, entrywise)
+                    if all_true(trusted):
+                        return result
+                    result = self._repaired(kernels, length, entrywise, result, trusted)
+                else:
+                    result = self.by_fft(kernels)
+        if not arrays.is_finite(result):
+            arrays.check_finite(signal, "The generator")
+            for kernel, _ in kernels:
+                arrays.check_finite(kernel, "An operand")
+            raise HankelOverflowError(
+                f"The product overflows {signal.dtype}. Scale the generator or the operands down."
+            )
+        return result
+
+    def by_fft(self, kernels: Kernels, transform: Transform | None = None) -> Array:
+        """Correlate by FFT with no check: accurate relative to the operands' norms."""
+        length = self.signal.shape[-1] - sum(n * (k.shape[-1] - 1) for k, n in kernels)
+        transform = transform or Transform.covering(self.signal.shape[-1], self.signal)
+        return self._through_spectra(kernels, length, transform, measure=False)[0]
+
+    def _spectrum(self, transform: Transform, dual: bool) -> Array:
+        key = (transform.fft, transform.length, dual)
+        spectrum = self._spectra.get(key)
+        if spectrum is None:
+            signal = self.signal
+            spectrum = transform.dual(signal) if dual else transform.forward(arrays.flip(signal))
+            # Rebinding, not mutating, keeps this safe across threads.
+            kept = list(self._spectra.items())[1 - _MAX_SPECTRA :]
+            self._spectra = dict([*kept, (key, spectrum)])
+        return spectrum
+
+    def _kernel_spectrum(self, kernel: Array, transform: Transform, keep: int) -> Array:
+        """A factor's spectrum, reused while alternating least squares leaves the factor alone."""
+        for fft, known, spectrum in self._recent_kernels:
+            if fft is transform.fft and np.array_equal(known, kernel):
+                return spectrum
+        spectrum = transform.forward(kernel)
+        if spectrum.nbytes * keep <= _MAX_KERNEL_BYTES:
+            entry = (transform.fft, kernel.copy(order="K"), spectrum)
+            self._recent_kernels = (entry, *self._recent_kernels[: keep - 1])
+        return spectrum
+
+    def _through_spectra(
+        self,
+        kernels: Kernels,
+        length: int,
+        transform: Transform,
+        measure: bool,
+        reuse: bool = False,
+    ) -> tuple[Array, Array]:
+        """The correlation and, if `measure`, the norm of the kernels' joint spectrum."""
+        reuse = reuse and len(kernels) > 1 and not is_torch(self.signal)
+        spectra = [
+            power(self._kernel_spectrum(k, transform, len(kernels) + 1), count)
+            if reuse
+            else power(transform.forward(k), count)
+            for k, count in kernels
+        ]
+        size = self.signal.shape[-1]
+
+        def finish(own: Array, joint: Array, *others: Array) -> tuple[Array, Array]:
+            for other in others:
+                joint = joint * other
+            norm = trust.row_norms(joint) if measure else None
+            if length == 1:  # Parseval's identity saves the inverse transform
+                total = _dot(own, joint)[..., None]
+                return (total.real if transform.real else total), norm
+            product = multiply(joint, own) if others or not reuse else joint * own
+            window = arrays.flip(transform.inverse(product)[..., size - length : size])
+            return (window if is_torch(window) else window.copy()), norm
+
+        operands = [self._spectrum(transform, dual=length == 1), *spectra]
+        if all(operand.ndim == 1 for operand in operands):
+            return finish(*operands)
+        # A block may be a view of a spectrum that later blocks share.
+        reuse = reuse or operands[0].ndim > 1
+        return _in_blocks(finish, operands)
+
+    def _measured(self, kernels: Kernels, length: int, reuse: bool = False) -> tuple[Array, ...]:
+        """The correlation by FFT, whether it stayed in range, and the norm that sets its error."""
+        transform = Transform.covering(self.signal.shape[-1], self.signal)
+        result, norm = self._through_spectra(kernels, length, transform, True, reuse)
+        in_range = self._profile.in_range(norm)
+        if len(kernels) > 2:  # a partial product could underflow and be scaled up again
+            least = float(arrays.finfo(result).tiny) ** (1 / (len(kernels) - 1)) * 1e3
+            for kernel, count in kernels:
+                in_range = in_range & (trust.peak(kernel) ** count > least)
+        return result, in_range, norm
+
+    def _judged(
+        self, kernels: Kernels, length: int, entrywise: bool, tolerance: float | None = None
+    ) -> tuple[Array, Array]:
+        """The correlation by FFT, and for each row whether it can be trusted."""
+        profile = self._profile
+        result, in_range, norm = self._measured(kernels, length, reuse=not entrywise)
+        if profile.level and length > 1:
+            return result, in_range
+        size = trust.trough if entrywise else trust.peak
+        tolerance = tolerance or trust.tolerance(result)
+        scale = (self.signal.shape[-1], sum(count for _, count in kernels))
+        error = profile.error(norm, *scale)
+        trusted = in_range & (error <= tolerance * size(result))
+        if all_true(trusted | ~in_range):
+            return result, trusted
+        # A result that is small because its terms cancel is no better by direct sums. That is
+        # the case when the terms' sizes add up to something that an FFT does resolve.
+        absolute = [(abs(arrays.detach(kernel)), count) for kernel, count in kernels]
+        terms, _, terms_norm = self._absolute._measured(absolute, length)
+        floor = size(terms)
+        resolved = profile.error(terms_norm, *scale) <= tolerance * floor
+        no_worse = error <= 64 * float(arrays.finfo(result).eps) * floor
+        return result, trusted | (in_range & resolved & no_worse)
+
+    @cached_property
+    def _absolute(self) -> Correlator:
+        return Correlator(abs(arrays.detach(self.signal)))
+
+    @cached_property
+    def _double(self) -> Correlator:
+        return Correlator(arrays.to_double(self.signal))
+
+    def _repaired(
+        self, kernels: Kernels, length: int, entrywise: bool, result: Array, trusted: Array
+    ) -> Array:
+        """Compute the rows that cannot be trusted another way."""
+        signal, dtype = self.signal, result.dtype
+        if arrays.is_single(signal):
+            signal = self._double.signal
+            kernels = [(arrays.to_double(kernel), count) for kernel, count in kernels]
+            result, trusted = self._double._judged(kernels, length, entrywise, tolerance=1e-7)
+        if all_true(trusted):
+            pass
+        elif is_torch(result) or not trusted.any():  # a wrong row left in a graph leaks NaN
+            result = _one_at_a_time(signal, kernels, careful_convolve)
+        else:
+            suspect = ~np.broadcast_to(trusted, result.shape[:-1])
+
+            def rows(x: Array) -> Array:
+                if x.size == x.shape[-1]:
+                    return x.reshape(1, -1)
+                return np.broadcast_to(x, (*suspect.shape, x.shape[-1]))[suspect]
+
+            chosen = [(rows(kernel), count) for kernel, count in kernels]
+            result[suspect] = _one_at_a_time(rows(signal), chosen, careful_convolve)
+        return arrays.astype(result, dtype)
+
+
+def convolve(a: Array, b: Array, entrywise: bool = True) -> Array:
+    """The full convolution along the last axis."""
+    if a.shape[-1] < b.shape[-1]:
+        a, b = b, a
+    margin = b.shape[-1] - 1
+    return Correlator(arrays.pad(a, margin, margin))([(arrays.flip(b), 1)], entrywise=entrywise)
+
+
+def _batch_shape(operands: Sequence[Array]) -> tuple[int, ...]:
+    shapes = {tuple(operand.shape[:-1]) for operand in operands} - {()}
+    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+
+
+def _dot(a: Array, b: Array) -> Array:
+    if is_torch(a):
+        return namespace(a).einsum("...i,...i->...", a, b)
+    return np.asarray(b @ a) if a.ndim == 1 else (a[..., None, :] @ b[..., None])[..., 0, 0]
+
+
+def _in_blocks(
+    function: Callable[..., tuple[Array, Array]], operands: list[Array]
+) -> tuple[Array, Array]:
+    """Call `function` on slices of the broadcast batch, so that temporaries stay small."""
+    batch = _batch_shape(operands)
+    entries = math.prod(batch) * operands[0].shape[-1]
+    if entries <= _BLOCK_ENTRIES or max(batch, default=1) == 1:
+        return function(*operands)
+    axis = next(axis for axis, size in enumerate(batch) if size > 1)
+    step = max(_BLOCK_ENTRIES * batch[axis] // entries, 1)
+    operands = [x[(None,) * (len(batch) + 1 - x.ndim)] for x in operands]
+    results, norms = [], []
+    xp = namespace(operands[0])
+    for first in range(0, batch[axis], step):
+        window = (*[slice(None)] * axis, slice(first, first + step))
+        result, norm = _in_blocks(
+            function, [x[window] if x.shape[axis] > 1 else x for x in operands]
+        )
+        results.append(result)
+        if norm is not None:
+            norms.append(xp.broadcast_to(norm, result.shape[:-1]))
+    return xp.concat(results, axis=axis), xp.concat(norms, axis=axis) if norms else None
+
+
+def _direct(signal: Array, kernels: Kernels, plain: bool) -> Array:
+    if not plain:
+        return _one_at_a_time(signal, kernels, direct_convolve)
+    for kernel, count in kernels:
+        kernel = arrays.conjugate(kernel)  # np.correlate conjugates it back
+        for _ in range(count):
+            signal = np.correlate(signal, kernel)
+    return signal
+
+
+def _one_at_a_time(signal: Array, kernels: Kernels, routine: Callable[..., Array]) -> Array:
+    """Apply the kernels in turn. Each step is a partial contraction, so none overflows early."""
+    for kernel, count in kernels:
+        for _ in range(count):
+            signal = _correlate_once(signal, kernel, routine)
+    return signal
+
+
+def _correlate_once(signal: Array, kernel: Array, routine: Callable[..., Array]) -> Array:
+    size, taps = signal.shape[-1], kernel.shape[-1]
+    if not is_torch(signal):
+        return routine(signal, kernel[..., ::-1], taps - 1, size)
+    length = size - taps + 1
+    rows = math.prod(_batch_shape([signal, kernel]))
+    if rows * length * taps <= 2**16 or not arrays.is_readable(signal):
+        xp = namespace(signal)
+        offsets = xp.arange(taps, device=signal.device)
+        starts = xp.arange(length, device=signal.device)[:, None]
+        pieces = starts.split(max(_BLOCK_ENTRIES // (taps * max(rows, 1)), 1))
+        sums = [(signal[..., at + offsets] * kernel[..., None, :]).sum(-1) for at in pieces]
+        return xp.concat(sums, axis=-1)
+    from hankel_tl.backends.autograd import HostConvolution
+
+    ndim = max(signal.ndim, kernel.ndim)
+    signal, kernel = (x[(None,) * (ndim - x.ndim)] for x in (signal, kernel))
+    return HostConvolution.apply(signal, kernel.flip(-1), taps - 1, size, routine)

@@ -1,0 +1,111 @@
+"""Functions applied entry by entry, which act on generators."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array, is_torch
+from hankel_tl.core.layout import Layout
+from hankel_tl.core.lazy import LazyArray, densified
+from hankel_tl.core.regroup import expand
+from hankel_tl.core.tensor import HankelTensor, assemble
+from hankel_tl.core.unfolding import Unfolding, unfolded
+from hankel_tl.errors import HankelValueError
+
+
+def elementwise(function: Callable[..., Array], *given: Any) -> Any:
+    """`function` of the operands. Modes keep sharing an axis if they do so in every operand."""
+    operands = [_operand(operand) for operand in given]
+    shapes = [tuple(getattr(operand, "shape", ())) for operand in operands]
+    lead = next(operand for operand in operands if isinstance(operand, LazyArray))
+    if isinstance(lead, HankelTensor) and all(_fits(x, lead) for x in operands):
+        return _on_generators(function, operands, lead._layout)
+    if isinstance(lead, Unfolding):
+        folded = [_folded(operand, lead) for operand in operands]
+        if not any(operand is NotImplemented for operand in folded):
+            return unfolded(_on_generators(function, folded, lead.tensor._layout), lead.split)
+    for sizes in zip(*((1,) * (max(map(len, shapes)) - len(shape)) + shape for shape in shapes)):
+        if len(set(sizes) - {1}) > 1:
+            raise HankelValueError(f"The shapes {shapes} do not broadcast together.")
+    return function(*_in_one_library(densified(operands)))
+
+
+def _operand(value: Any) -> Any:
+    if (
+        value is None
+        or isinstance(value, LazyArray | bool | int | float | complex)
+        and not isinstance(value, np.generic)
+    ):
+        return value
+    if isinstance(value, np.generic) and isinstance(value, numbers.Number):
+        return value.item()  # a scalar does not change the precision
+    if str(getattr(value, "dtype", "")) in ("bool", "torch.bool"):  # a mask
+        return value
+    return arrays.as_array(value, "The other operand")
+
+
+def _fits(operand: Any, tensor: HankelTensor) -> bool:
+    if isinstance(operand, LazyArray):
+        return isinstance(operand, HankelTensor) and operand.shape == tensor.shape
+    shape = getattr(operand, "shape", ())
+    pairs = zip(reversed(shape), reversed(tensor.shape))
+    return len(shape) <= tensor.ndim and all(size in (1, full) for size, full in pairs)
+
+
+def _folded(operand: Any, matrix: Unfolding) -> Any:
+    """An operand of `matrix` as an operand of its tensor."""
+    shape = matrix.tensor.shape
+    if isinstance(operand, LazyArray):
+        alike = isinstance(operand, Unfolding) and operand.split == matrix.split
+        return operand.tensor if alike and operand.tensor.shape == shape else NotImplemented
+    if getattr(operand, "shape", ()) == ():
+        return operand
+    if tuple(operand.shape) == (matrix.shape[0], 1):
+        return operand.reshape(*shape[: matrix.split], *[1] * len(matrix.columns))
+    return NotImplemented
+
+
+def _in_one_library(values: list[Any]) -> list[Any]:
+    template = next(filter(is_torch, values), None)
+    return [arrays.in_library_of(x, template) if isinstance(x, np.ndarray) else x for x in values]
+
+
+def _on_generators(function: Callable[..., Array], operands: list[Any], layout: Layout) -> Any:
+    order = len(layout.shape)
+    operands = [
+        x[(None,) * (order - x.ndim)]
+        if getattr(x, "ndim", 0) and not isinstance(x, LazyArray)
+        else x
+        for x in operands
+    ]
+    for operand in operands:
+        if isinstance(operand, HankelTensor):
+            if operand.axes != layout.axes:
+                layout = layout.refined(operand.axes)
+        elif getattr(operand, "ndim", 0):
+            layout = layout.refined(m if size > 1 else -1 for m, size in enumerate(operand.shape))
+
+    def stored(operand: Any) -> Any:
+        if isinstance(operand, HankelTensor):
+            return expand(operand.generator, operand._layout, layout)
+        if getattr(operand, "ndim", 0):
+            grouped = arrays.permute(operand, [mode for group in layout.groups for mode in group])
+            return grouped.reshape([operand.shape[group[0]] for group in layout.groups])
+        return operand
+
+    inputs = _in_one_library([stored(operand) for operand in operands])
+    if isinstance(function, np.ufunc) and any(map(is_torch, inputs)):
+        for value in inputs:
+            arrays.warn_if_gradient_is_lost(value, f"numpy.{function.__name__}")
+        inputs = [arrays.to_numpy(x) if is_torch(x) else x for x in inputs]
+    with np.errstate(all="ignore"):
+        values = function(*inputs)
+    if not str(values.dtype).removeprefix("torch.").startswith(("float", "complex")):
+        return expand(values, layout, layout.dense)  # a Hankel tensor holds no booleans
+    arrays.check_finite(values, "The result of this elementwise operation")
+    return assemble(values, layout)

@@ -1,0 +1,336 @@
+"""The protocols through which NumPy, PyTorch and so TensorLy reach our array-like types."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+import operator
+import sys
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any, TypeVar
+
+import numpy as np
+import tensorly as tl
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core import limits
+from hankel_tl.errors import HankelTypeError, HankelValueError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+OPERATIONS: dict[str, Callable[..., Any]] = {}
+"""Structured operations by their NumPy names. One may decline by returning NotImplemented."""
+
+_TORCH_NAMES = {
+    "permute": "transpose",
+    "transpose": "swapaxes",
+    "movedim": "moveaxis",
+    "mm": "matmul",
+    "mv": "matmul",
+    "linalg_svd": "svd",
+    "svd": "",  # the deprecated torch.svd returns V, not its adjoint
+    "norm": "entrywise_norm",
+    "linalg_vector_norm": "entrywise_norm",
+    "linalg_norm": "norm",
+}
+_TORCH_KEYWORDS = {"dim": "axis", "dims": "axes", "keepdim": "keepdims", "p": "ord"}
+_TORCH_ELEMENTWISE = frozenset(
+    [
+        "abs",
+        "absolute",
+        "add",
+        "angle",
+        "asin",
+        "asinh",
+        "acos",
+        "acosh",
+        "atan",
+        "atanh",
+        "ceil",
+        "clamp",
+        "clip",
+        "conj",
+        "conj_physical",
+        "cos",
+        "cosh",
+        "div",
+        "divide",
+        "exp",
+        "expm1",
+        "floor",
+        "imag",
+        "log",
+        "log10",
+        "log1p",
+        "log2",
+        "maximum",
+        "minimum",
+        "mul",
+        "multiply",
+        "neg",
+        "negative",
+        "pow",
+        "real",
+        "reciprocal",
+        "relu",
+        "round",
+        "rsqrt",
+        "sgn",
+        "sigmoid",
+        "sign",
+        "sin",
+        "sinh",
+        "sqrt",
+        "square",
+        "sub",
+        "subtract",
+        "tan",
+        "tanh",
+        "true_divide",
+    ]
+)
+_NEED_OUR_BACKEND = ("tensorly.decomposition", "tensorly.tenalg.core", "tensorly.tenalg.einsum")
+
+
+def implements(*names: str) -> Callable[[F], F]:
+    def register(function: F) -> F:
+        OPERATIONS.update(dict.fromkeys(names, function))
+        return function
+
+    return register
+
+
+def frames() -> Iterator[tuple[str, FrameType]]:
+    """The calling frames, innermost first, each with the name of its module."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame:
+        yield frame.f_globals.get("__name__", ""), frame
+        frame = frame.f_back
+
+
+def densified(value: Any, convert: Callable[[Array], Array] = lambda array: array) -> Any:
+    """`value` with every lazy array in it made dense."""
+    if isinstance(value, LazyArray):
+        return convert(value._dense())
+    if type(value) in (list, tuple):
+        return type(value)(densified(entry, convert) for entry in value)
+    if type(value) is dict:
+        return {key: densified(entry, convert) for key, entry in value.items()}
+    return value
+
+
+@functools.cache
+def _accepts(handler: Callable[..., Any], n_args: int, keywords: tuple[str, ...]) -> bool:
+    try:
+        inspect.signature(handler).bind(*range(n_args), **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    return True
+
+
+def structured(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """The result of an operation from the table, or NotImplemented."""
+    for argument in args:
+        if isinstance(argument, LazyArray):
+            argument._check_tenalg_backend()
+    handler = OPERATIONS.get(name)
+    if handler is None or not _accepts(handler, len(args), tuple(kwargs)):
+        return NotImplemented
+    return handler(*args, **kwargs)
+
+
+def to_host(array: Array) -> np.ndarray:
+    arrays.warn_if_gradient_is_lost(array, "Conversion to NumPy")
+    return arrays.to_numpy(array)
+
+
+def _elementwise(function: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
+    def method(self: LazyArray, *other: Any) -> Any:
+        return OPERATIONS["elementwise"](
+            function, *((*other, self) if reflected else (self, *other))
+        )
+
+    return method
+
+
+def _method(name: str) -> Callable[..., Any]:
+    def method(self: LazyArray, *args: Any, **kwargs: Any) -> Any:
+        result = structured(
+            name, (self, *args), {_TORCH_KEYWORDS.get(k, k): v for k, v in kwargs.items()}
+        )
+        return getattr(self._dense(), name)(*args, **kwargs) if result is NotImplemented else result
+
+    method.__name__, method.__doc__ = name, f"As `numpy.ndarray.{name}`."
+    return method
+
+
+class LazyArray:
+    """An array whose entries are not stored. Unknown operations see its dense form."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    @property
+    def _template(self) -> Array:
+        """An array of the same library, dtype and device."""
+        raise NotImplementedError
+
+    def _dense(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> Any:
+        return self._template.dtype
+
+    @property
+    def device(self) -> Any:
+        return self._template.device
+
+    @property
+    def requires_grad(self) -> bool:
+        return bool(getattr(self._template, "requires_grad", False))
+
+    @property
+    def _dense_bytes(self) -> int:
+        return math.prod(self.shape) * int(self.dtype.itemsize)
+
+    def _check_tenalg_backend(self) -> None:
+        """Stop TensorLy's own algebra, which would run out of memory without calling us again."""
+        if limits.fits(self._dense_bytes) or tl.tenalg.get_backend() == "hankel":
+            return
+        if any(module.startswith(_NEED_OUR_BACKEND) for module, _ in frames()):
+            limits.check_size(
+                self._dense_bytes,
+                f"With the {tl.tenalg.get_backend()!r} tensor algebra, the shape {self.shape}",
+                'Call tl.tenalg.set_backend("hankel") first',
+            )
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise HankelValueError("The entries are not stored, so a dense array is always a copy.")
+        return np.asarray(to_host(self._dense()), dtype)
+
+    def __dlpack__(self, **options: Any) -> Any:
+        # Without this, torch.tensor() would read the entries one by one.
+        return np.asarray(self, order="C").__dlpack__(**options)
+
+    def __dlpack_device__(self) -> tuple[int, int]:
+        return np.empty(0).__dlpack_device__()
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        known = function.__module__ in ("numpy", "numpy.linalg")
+        result = structured(function.__name__ if known else "", args, kwargs)
+        if result is NotImplemented:
+            return function(*densified(args, to_host), **densified(kwargs, to_host))
+        return result
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
+        if any(isinstance(x, LazyArray) for x in kwargs.get("out", args[:1] * (method == "at"))):
+            raise HankelTypeError("A Hankel tensor cannot be changed in place. Make a new one.")
+        if method == "__call__" and not kwargs and ufunc.nout == 1:
+            if ufunc.signature is None:
+                function = _OPERATORS.get(ufunc, ufunc)
+                return OPERATIONS["elementwise"](function, *args)
+            if ufunc is np.matmul:
+                return OPERATIONS["matmul"](*args)
+        return getattr(ufunc, method)(*densified(args, to_host), **densified(kwargs, to_host))
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        if name in _TORCH_ELEMENTWISE and all(
+            np.isscalar(v) and v is not True for v in kwargs.values()
+        ):
+
+            def in_torch(*operands: Any) -> Array:
+                moved = (arrays.to_torch(x) if isinstance(x, np.ndarray) else x for x in operands)
+                return function(*moved, **kwargs)
+
+            return OPERATIONS["elementwise"](in_torch, *args)
+        translated = {
+            _TORCH_KEYWORDS.get(key, key): value
+            for key, value in kwargs.items()
+            if value is not None
+        }
+        result = structured(_TORCH_NAMES.get(name, name), tuple(args), translated)
+        if result is NotImplemented:
+            return function(*densified(args, arrays.to_torch), **densified(kwargs, arrays.to_torch))
+        return result
+
+    __add__, __radd__ = _elementwise(operator.add), _elementwise(operator.add, True)
+    __sub__, __rsub__ = _elementwise(operator.sub), _elementwise(operator.sub, True)
+    __mul__, __rmul__ = _elementwise(operator.mul), _elementwise(operator.mul, True)
+    __pow__, __rpow__ = _elementwise(operator.pow), _elementwise(operator.pow, True)
+    __truediv__ = _elementwise(operator.truediv)
+    __rtruediv__ = _elementwise(operator.truediv, True)
+    __neg__, __pos__ = _elementwise(operator.neg), _elementwise(operator.pos)
+    __abs__ = _elementwise(operator.abs)
+    __lt__, __le__ = _elementwise(operator.lt), _elementwise(operator.le)
+    __gt__, __ge__ = _elementwise(operator.gt), _elementwise(operator.ge)
+    __eq__, __ne__ = _elementwise(operator.eq), _elementwise(operator.ne)
+    __hash__ = object.__hash__  # by identity, as for a torch tensor
+
+    sum, mean, max, min = _method("sum"), _method("mean"), _method("max"), _method("min")
+
+    def __matmul__(self, other: Any) -> Any:
+        return OPERATIONS["matmul"](self, other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return OPERATIONS["matmul"](other, self)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._dense()[key]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        raise HankelValueError("The truth of a tensor is ambiguous. Test its generator instead.")
+
+    def dim(self) -> int:
+        """The number of modes, under torch's name."""
+        return self.ndim
+
+    def conj(self) -> Any:
+        """The complex conjugate."""
+        return OPERATIONS["elementwise"](arrays.conjugate, self)
+
+    def clone(self) -> Any:
+        """A copy that shares no memory with this one."""
+        return OPERATIONS["elementwise"](lambda values: values * 1, self)
+
+    def transpose(self, *axes: Any) -> Any:
+        """Put the modes in the given order, by default reversed, as NumPy does."""
+        return OPERATIONS["transpose"](self, axes[0] if len(axes) == 1 else axes or None)
+
+    permute = transpose
+
+    @property
+    def T(self) -> Any:
+        """The modes in reverse order."""
+        return self.transpose()
+
+    def reshape(self, *shape: Any) -> Any:
+        """A lazy unfolding if `shape` is a matrix of whole modes, else a dense array."""
+        return OPERATIONS["reshape"](self, shape[0] if len(shape) == 1 else shape)
+
+
+# Operators keep a torch generator in torch when NumPy's side of an expression is asked first.
+_OPERATORS: dict[Any, Callable[..., Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.absolute: operator.abs,
+    np.conjugate: arrays.conjugate,
+}

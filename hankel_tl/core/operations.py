@@ -1,0 +1,202 @@
+"""The table of NumPy and PyTorch functions that keep the structure."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.core import limits
+from hankel_tl.core.contraction import tensordot
+from hankel_tl.core.deferred import deferred_svd
+from hankel_tl.core.elementwise import elementwise
+from hankel_tl.core.layout import Layout
+from hankel_tl.core.lazy import LazyArray, densified, implements
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
+from hankel_tl.errors import HankelValueError, as_integer
+
+_TINY = 2**12
+"""Up to this many entries an SVD is dense, and picks the null vectors that LAPACK picks."""
+
+implements("elementwise")(elementwise)
+implements("shape")(lambda array: array.shape)
+implements("ndim")(lambda array: array.ndim)
+implements("size", "numel")(lambda array: math.prod(array.shape))
+implements("iscomplexobj", "is_complex")(lambda array: arrays.is_complex(array._template))
+implements("real")(functools.partial(elementwise, lambda values: values.real))
+implements("imag")(functools.partial(elementwise, lambda values: values.imag * 1))
+
+
+@implements("transpose")
+def transpose(array: LazyArray, axes: Any = None) -> Any:
+    modes = Layout(array.shape, (0,) * array.ndim)
+    order = list(range(array.ndim))[::-1] if axes is None else modes.modes(axes)
+    if len(order) != array.ndim:
+        raise HankelValueError(f"axes {axes} must name each of the {array.ndim} modes once.")
+    if isinstance(array, HankelTensor):
+        return array._viewed(array._layout.select(order))
+    if not isinstance(array, Unfolding):
+        return arrays.permute(array._dense(), order)
+    if order == [0, 1]:
+        return array
+    return Unfolding(transpose(array.tensor, [*array.columns, *array.rows]), len(array.columns))
+
+
+@implements("moveaxis")
+def moveaxis(array: LazyArray, source: Any, destination: Any) -> Any:
+    modes = Layout(array.shape, (0,) * array.ndim)
+    sources, destinations = modes.modes(source), modes.modes(destination)
+    if len(sources) != len(destinations):
+        raise HankelValueError("source and destination must name equally many modes.")
+    order = [mode for mode in range(array.ndim) if mode not in sources]
+    for place, mode in sorted(zip(destinations, sources)):
+        order.insert(place, mode)
+    return transpose(array, order)
+
+
+@implements("swapaxes")
+def swapaxes(array: LazyArray, first: int, second: int) -> Any:
+    same = (
+        as_integer(first, "mode", None) % array.ndim
+        == as_integer(second, "mode", None) % array.ndim
+    )
+    return array if same else moveaxis(array, (first, second), (second, first))
+
+
+@implements("reshape")
+def reshape(array: LazyArray, shape: Any) -> Any:
+    sizes = [as_integer(size, "Each size", -1) for size in (shape if np.ndim(shape) else [shape])]
+    total, known = math.prod(array.shape), abs(math.prod(sizes))
+    if sizes.count(-1) == 1 and known and total % known == 0:
+        sizes[sizes.index(-1)] = total // known
+    if math.prod(sizes) != total or -1 in sizes:
+        raise HankelValueError(f"The shape {array.shape} cannot be reshaped to {shape}.")
+    tensor = array.tensor if isinstance(array, Unfolding) else array
+    if isinstance(tensor, HankelTensor):
+        if tuple(sizes) == tensor.shape:
+            return tensor
+        for split in range(1, tensor.ndim if len(sizes) == 2 else 0):
+            if math.prod(tensor.shape[:split]) == sizes[0]:
+                return unfolded(tensor, split)
+    return array._dense().reshape(sizes)
+
+
+def _reduced(array: LazyArray, axis: Any) -> tuple[HankelTensor, list[int]] | None:
+    """The tensor behind `array` and the modes to reduce, if the reduction is structured."""
+    if isinstance(array, HankelTensor):
+        return array, list(range(array.ndim)) if axis is None else array._layout.modes(axis)
+    if isinstance(array, Unfolding):
+        sides = [0, 1] if axis is None else Layout(array.shape, (0, 0)).modes(axis)
+        return array.tensor, [m for side in sides for m in (array.rows, array.columns)[side]]
+    return None
+
+
+@implements("sum")
+def sum_(array: LazyArray, axis: Any = None, *, keepdims: bool = False) -> Any:
+    if (reduced := _reduced(array, axis)) is None:
+        return NotImplemented
+    tensor, modes = reduced
+    generator = tensor.generator
+    if len(modes) == tensor.ndim:
+        counts = arrays.in_library_of(tensor._layout.multiplicities(), generator)
+        with np.errstate(all="ignore"):
+            total = arrays.like((arrays.to_double(generator) * counts).sum(), generator)
+        arrays.check_no_overflow(total, "The sum")
+    else:
+        ones = {size: arrays.like(np.ones(size), generator) for size in set(tensor.shape)}
+        total = tensor._mode_products({mode: ones[tensor.shape[mode]] for mode in modes})
+    if isinstance(array, Unfolding):
+        if len(modes) < tensor.ndim:
+            total = densified(total).reshape(-1)
+        modes = [side for side, mode in enumerate((0, array.split)) if mode in modes]
+    if keepdims:
+        return total[tuple(None if mode in modes else slice(None) for mode in range(array.ndim))]
+    return total
+
+
+@implements("mean")
+def mean(array: LazyArray, axis: Any = None, *, keepdims: bool = False) -> Any:
+    if (reduced := _reduced(array, axis)) is None:
+        return NotImplemented
+    tensor, modes = reduced
+    return sum_(array, axis, keepdims=keepdims) / float(math.prod(tensor.shape[m] for m in modes))
+
+
+def _extreme(name: str, array: LazyArray, axis: Any = None) -> Any:
+    if axis is not None or (reduced := _reduced(array, None)) is None:
+        return NotImplemented
+    return getattr(reduced[0].generator, name)()
+
+
+implements("max", "amax")(functools.partial(_extreme, "max"))
+implements("min", "amin")(functools.partial(_extreme, "min"))
+
+
+@implements("entrywise_norm")
+def entrywise_norm(array: LazyArray, ord: Any = 2, axis: Any = None, keepdims: bool = False) -> Any:
+    power = 2 if ord in (None, "fro") else ord
+    if (
+        isinstance(power, str)
+        or not 0 < power < math.inf
+        or (reduced := _reduced(array, axis)) is None
+    ):
+        return NotImplemented
+    if power == 2 and axis is None and not keepdims:
+        return reduced[0].norm()
+    return sum_(abs(array) ** power, axis, keepdims=keepdims) ** (1 / power)
+
+
+@implements("norm")
+def frobenius_norm(array: LazyArray, ord: Any = None) -> Any:
+    return entrywise_norm(array) if ord in (None, "fro") else NotImplemented
+
+
+@implements("matmul")
+def matmul(left: Any, right: Any) -> Any:
+    operands = [
+        as_unfolding(x)
+        if as_unfolding(x) is not None
+        else arrays.as_array(densified(x), "The other operand")
+        for x in (left, right)
+    ]
+    a, b = operands
+    if not (a.ndim and b.ndim) or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
+        raise HankelValueError(
+            f"The shapes {tuple(a.shape)} and {tuple(b.shape)} do not align for a matrix product."
+        )
+    if max(a.ndim, b.ndim) > 2 or not any(isinstance(x, Unfolding) for x in operands):
+        a, b = arrays.promote(densified(operands))
+        return a @ b
+    if not isinstance(a, Unfolding):
+        product = matmul(b.T, a.T if a.ndim == 2 else a)
+        return product.T if a.ndim == 2 else product
+    inner = a.tensor.shape[a.split :]
+    if isinstance(b, Unfolding) and b.tensor.shape[: b.split] == inner:
+        other = b.tensor
+    else:
+        other = densified(b).reshape(*inner, *b.shape[1:])
+    if len(inner) == 1 and not isinstance(other, HankelTensor):
+        product = a.tensor.mode_dot(other.T if other.ndim == 2 else other, a.split)
+    else:
+        product = tensordot(a.tensor, other, list(zip(a.columns, range(len(inner)))))
+    return densified(product).reshape(-1) if b.ndim == 1 else unfolded(product, a.split)
+
+
+@implements("dot")
+def dot(left: Any, right: Any) -> Any:
+    return matmul(left, right) if {np.ndim(left), np.ndim(right)} <= {1, 2} else NotImplemented
+
+
+@implements("svd")
+def svd(array: LazyArray, full_matrices: bool = True) -> Any:
+    matrix = as_unfolding(array)
+    if matrix is None or (full_matrices and array.shape[0] != array.shape[1]):
+        return NotImplemented
+    differentiable = arrays.needs_gradient(array._template) and limits.fits(array._dense_bytes)
+    if differentiable or (math.prod(array.shape) <= _TINY and limits.fits(array._dense_bytes)):
+        return NotImplemented
+    return deferred_svd(matrix)

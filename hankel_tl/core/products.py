@@ -1,0 +1,93 @@
+"""Contracting modes of a Hankel tensor with vectors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array, namespace
+from hankel_tl.core.cache import Cache
+from hankel_tl.core.correlation import Correlator
+from hankel_tl.core.layout import Layout
+from hankel_tl.core.limits import check_size
+
+
+def correlator(cache: Cache, axis: int, template: Array) -> Correlator:
+    """The correlator along one axis of the generator, in the library and dtype of `template`."""
+
+    def build(generator: Array) -> Correlator:
+        signal = arrays.astype(arrays.in_library_of(generator, template), template.dtype)
+        return Correlator(
+            namespace(signal).moveaxis(signal, axis, -1) if axis + 1 < signal.ndim else signal
+        )
+
+    if arrays.is_torch(template) and not arrays.is_constant(template.detach()):
+        return build(cache.generator)  # inside torch.func or torch.compile, or off the CPU
+    return cache.get((axis, template.dtype), build)
+
+
+def contract(
+    cache: Cache,
+    layout: Layout,
+    vectors: Mapping[int, Array],
+    method: str = "auto",
+    entrywise: bool = True,
+) -> Array:
+    """Contract each mode in `vectors` with the last axis of its array.
+
+    The arrays' leading axes broadcast, and lead the result. The generator axes that still have
+    a mode follow. An array given for several modes is transformed once.
+    """
+    distinct = {id(vector): vector for vector in vectors.values()}
+    generator = cache.generator
+    corner = generator[(slice(0, 1),) * generator.ndim]
+    template, *promoted = arrays.promote([corner, *distinct.values()])
+    operands = dict(zip(distinct, promoted))
+    batch = np.broadcast_shapes(*(operand.shape[:-1] for operand in promoted))
+    _check_result_size(layout, vectors, batch, template, [generator, *promoted])
+
+    xp, values = namespace(template), None
+    left = list(range(generator.ndim))
+    # Dense modes go first, which leaves fewer rows to transform.
+    for axis in sorted(left, key=lambda axis: len(layout.groups[axis])):
+        names = [id(vectors[mode]) for mode in layout.groups[axis] if mode in vectors]
+        if not names:
+            continue
+        position = left.index(axis) - len(left)
+        spacers = (None,) * (len(left) - 1)
+        kernels = [
+            (operands[name][(..., *spacers, slice(None))], names.count(name))
+            for name in dict.fromkeys(names)
+        ]
+        if values is None:
+            along = correlator(cache, axis, template)
+        else:
+            along = Correlator(xp.moveaxis(values, position, -1))
+        values = along(kernels, method, entrywise)
+        if len(names) == len(layout.groups[axis]):
+            values = values[..., 0]
+            left.remove(axis)
+        elif position != -1:
+            values = xp.moveaxis(values, -1, position)
+    return generator if values is None else values
+
+
+def _check_result_size(
+    layout: Layout,
+    vectors: Mapping[int, Array],
+    batch: tuple[int, ...],
+    template: Array,
+    inputs: list[Array],
+) -> None:
+    """Refuse a result that is both over the dense limit and far larger than its inputs."""
+    spans = layout.spans(mode for mode in range(len(layout.shape)) if mode not in vectors)
+    entries = math.prod(batch) * math.prod(spans)
+    if entries > 2**12 and entries > 16 * sum(math.prod(array.shape) for array in inputs):
+        check_size(
+            entries * template.dtype.itemsize,
+            f"This product of a Hankel tensor of shape {layout.shape}",
+            "Use matrices with fewer rows",
+        )

@@ -1,0 +1,326 @@
+"""The Hankel tensor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array, as_array, is_torch, namespace
+from hankel_tl.core import products
+from hankel_tl.core.cache import Cache
+from hankel_tl.core.indexing import index
+from hankel_tl.core.layout import Layout, as_order, nearly_square
+from hankel_tl.core.lazy import LazyArray, densified
+from hankel_tl.core.regroup import expand
+from hankel_tl.errors import HankelTypeError, HankelValueError, as_real, check_choice
+
+_FORMAT = 1
+
+
+class HankelTensor(LazyArray):
+    """A tensor whose entries depend only on sums of indices, stored as its generator.
+
+    Parameters
+    ----------
+    generator : array
+        The distinct entries. A torch tensor is used as it is, with its device and graph.
+        Anything else is copied into an array of the active TensorLy backend.
+    shape : sequence of int, optional
+        The size of each mode.
+    axes : sequence of int, optional
+        For each mode, the generator axis that it indexes; by default axis 0. The indices of
+        modes that share an axis are added: `(0, 0, 1)` gives `g[i + j, c]`.
+    order : int, optional
+        In place of `shape`: the number of modes, of sizes as equal as the generator allows.
+    """
+
+    def __init__(
+        self,
+        generator: Any,
+        shape: Sequence[int] | None = None,
+        axes: Sequence[int] | None = None,
+        *,
+        order: int | None = None,
+    ) -> None:
+        values = as_array(generator, "The generator")
+        layout = _layout_for(tuple(values.shape), shape, axes, order)
+        arrays.check_finite(values, "The generator")
+        if not is_torch(values):
+            values = arrays.to_active_backend(values.copy())
+        self._adopt(Cache(_frozen(values)), layout)
+
+    def _adopt(self, cache: Cache, layout: Layout) -> HankelTensor:
+        self._cache, self._layout = cache, layout
+        self._is_square = max(layout.axes) == 0 and len(set(layout.shape)) == 1
+        return self
+
+    @classmethod
+    def _of(cls, generator: Array, layout: Layout) -> HankelTensor:
+        """Take over an array that nobody else holds, with no checks."""
+        return cls.__new__(cls)._adopt(Cache(_frozen(generator)), layout)
+
+    def _viewed(self, layout: Layout) -> HankelTensor:
+        """The same generator, and its spectra, under another layout."""
+        return HankelTensor.__new__(HankelTensor)._adopt(self._cache, layout)
+
+    @classmethod
+    def from_dense(
+        cls, tensor: Any, axes: Sequence[int] | None = None, *, tol: float | None = None
+    ) -> HankelTensor:
+        """Compress a dense Hankel tensor, and refuse any other.
+
+        Entries that should be equal may differ by `tol` times the largest entry: by default
+        1e-12, or 1e-5 in single precision. `nearest_hankel` accepts any tensor.
+        """
+        dense = as_array(densified(tensor), "The tensor")
+        layout = Layout.parse(dense.shape, axes)
+        arrays.check_finite(dense, "The tensor")
+        default = 1e-5 if arrays.is_single(dense) else 1e-12
+        tol = default if tol is None else as_real(tol, "tol", 0)
+        # One path along the edges of the tensor meets every generator entry.
+        path: list[Any] = [None] * dense.ndim
+        for group, left in zip(layout.groups, np.indices(layout.generator_shape, sparse=True)):
+            for mode in group:
+                step = np.minimum(left, layout.shape[mode] - 1)
+                path[mode], left = arrays.in_library_of(step, dense), left - step
+        result = cls(dense[tuple(path)], layout.shape, layout.axes)
+        if arrays.is_readable(dense):
+            values, generator = arrays.to_numpy(dense), arrays.to_numpy(result.generator)
+            steps = [generator.strides[axis] for axis in layout.axes]
+            rebuilt = np.lib.stride_tricks.as_strided(generator, layout.shape, steps)
+            gaps = abs(values / 2 - rebuilt / 2)
+            if gaps.max() > tol / 2 * abs(values).max():
+                at = tuple(map(int, np.unravel_index(gaps.argmax(), layout.shape)))
+                raise HankelValueError(
+                    f"The tensor is not Hankel: entry {at} is {values[at]}, but another with the "
+                    f"same index sum is {rebuilt[at]}. Use nearest_hankel, or raise tol."
+                )
+        return result
+
+    @property
+    def generator(self) -> Array:
+        """The distinct entries: a read-only NumPy array, or the torch tensor that was given."""
+        return self._cache.generator
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of each mode."""
+        return self._layout.shape
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """For each mode, the generator axis that it indexes."""
+        return self._layout.axes
+
+    @property
+    def _template(self) -> Array:
+        return self._cache.generator
+
+    def _dense(self) -> Array:
+        return _owned(expand(self.generator, self._layout, self._layout.dense))
+
+    def form(self, x: Any, *, method: str = "auto") -> Array:
+        """The form `H x^m`, for `x` of shape `(*batch, n)`. Nothing is conjugated.
+
+        `method` is "fft", "direct", or "auto", which takes the quickest that is accurate.
+        """
+        value = self._power(x, len(self._layout.shape), method)[..., 0]
+        return value if is_torch(value) else value[()]
+
+    def apply(self, x: Any, *, method: str = "auto") -> Array:
+        """The vector `H x^(m-1)`, in which every mode but the first is contracted with `x`.
+
+        `x` has shape `(*batch, n)`. `method` is as for `form`.
+        """
+        return self._power(x, len(self._layout.shape) - 1, method)
+
+    def _power(self, x: Any, count: int, method: str) -> Array:
+        x, shape, generator = as_array(x, "x"), self._layout.shape, self._cache.generator
+        if not self._is_square and len(set(shape[len(shape) - count :])) > 1:
+            raise HankelValueError(
+                f"One vector cannot fill modes of the unequal sizes {shape}. "
+                "Use multi_mode_dot, with a vector for each mode."
+            )
+        if x.ndim == 0 or x.shape[-1] != shape[-1]:
+            raise HankelValueError(
+                f"x has shape {tuple(x.shape)}, but its last axis must have length {shape[-1]}. "
+                "Leading axes are a batch, so transpose or flatten a column."
+            )
+        if count == 0:
+            x, generator = arrays.promote([x, generator])
+            arrays.check_finite(x, "x")
+            return generator + 0 * x
+        if generator.ndim > 1:
+            modes = range(len(shape) - count, len(shape))
+            values = products.contract(self._cache, self._layout, dict.fromkeys(modes, x), method)
+            return values[..., None] if count == len(shape) else values
+        if x.dtype is not generator.dtype:
+            x = arrays.promote([x, generator[:1]])[0]
+        return products.correlator(self._cache, 0, x)([(x, count)], method)
+
+    def mode_dot(self, matrix_or_vector: Any, mode: int, *, method: str = "auto") -> Any:
+        """The product with a vector, or with a matrix of shape `(J, shape[mode])`, along a mode.
+
+        The result is a `HankelTensor`, or a plain array if no two modes still share an axis.
+        """
+        return self._mode_products({self._layout.mode(mode): matrix_or_vector}, method)
+
+    def _mode_products(self, operands: Mapping[int, Any], method: str = "auto") -> Any:
+        layout, converted = self._layout, {}
+        for mode, operand in operands.items():
+            array = converted[mode] = as_array(densified(operand), f"The operand for mode {mode}")
+            if array.ndim not in (1, 2) or array.shape[-1] != layout.shape[mode]:
+                size = layout.shape[mode]
+                raise HankelValueError(
+                    f"Mode {mode} has size {size}, so it takes a vector of shape ({size},) or a "
+                    f"matrix of shape (J, {size}), not the shape {tuple(array.shape)}."
+                )
+        matrices = sorted(mode for mode in converted if converted[mode].ndim == 2)
+        free = [mode for mode in range(self.ndim) if mode not in converted]
+        axes = dict(zip(free, (len(matrices) + axis for axis in layout.select(free).axes)))
+        sizes = list(layout.shape)
+        for position, mode in enumerate(matrices):
+            axes[mode], sizes[mode] = position, len(converted[mode])
+            converted[mode] = converted[mode][
+                (slice(None), *[None] * (len(matrices) - 1 - position))
+            ]
+        kept = sorted(axes)
+        result = Layout(tuple(sizes[mode] for mode in kept), tuple(axes[mode] for mode in kept))
+        entrywise = not (matrices and result.is_dense)
+        return assemble(
+            products.contract(self._cache, layout, converted, method, entrywise), result
+        )
+
+    def norm(self) -> Array:
+        """The Frobenius norm."""
+        values = arrays.to_double(self.generator)
+        xp = namespace(values)
+        scale = xp.max(abs(arrays.detach(values)))
+        scale = xp.where(scale > 0, scale, xp.ones_like(scale))
+        weights = arrays.in_library_of(np.sqrt(self._layout.multiplicities()), values)
+        with np.errstate(all="ignore"):
+            norm = arrays.like(
+                xp.linalg.vector_norm(values / scale * weights) * scale, self.generator
+            )
+        arrays.check_finite(values, "The generator")
+        return arrays.check_no_overflow(norm, "The norm")
+
+    def with_order(self, order: int) -> HankelTensor:
+        """The tensor of another order with the same generator, as near to square as it allows."""
+        if self.generator.ndim > 1:
+            raise HankelValueError(
+                f"with_order needs a generator with one axis, but this tensor has axes {self.axes}. "
+                "Call HankelTensor(H.generator, shape, axes) instead."
+            )
+        return self._viewed(Layout.parse(nearly_square(len(self.generator), as_order(order))))
+
+    def associated_matrix(self) -> HankelTensor:
+        """The Hankel matrix with the same generator: square, or one row taller if its length is even."""
+        return self.with_order(2)
+
+    def to_backend(self, name: str) -> HankelTensor:
+        """The same tensor with its generator in "numpy" or "pytorch"."""
+        check_choice(name, "name", ("numpy", "pytorch"))
+        if name == "pytorch":
+            return HankelTensor._of(arrays.to_torch(self.generator), self._layout)
+        arrays.warn_if_gradient_is_lost(self.generator, "Conversion to NumPy")
+        return HankelTensor._of(arrays.to_numpy(self.generator).copy(), self._layout)
+
+    def to_tensor(self) -> Array:
+        """The dense tensor, if it is within the limit of `set_dense_limit`."""
+        return self._dense()
+
+    def to_unfolded(self, mode: int) -> Array:
+        """The dense unfolding along `mode`. `tl.unfold` gives a lazy one."""
+        mode, dense = self._layout.mode(mode), self._dense()
+        return namespace(dense).moveaxis(dense, mode, 0).reshape(self.shape[mode], -1)
+
+    def to_vec(self) -> Array:
+        """The dense tensor as one vector."""
+        return self._dense().reshape(-1)
+
+    def __getitem__(self, key: Any) -> Any:
+        return assemble(*index(self.generator, self._layout, key))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        raise HankelTypeError(
+            "Entries of a Hankel tensor cannot be assigned. Make a new one from a changed "
+            "generator, or assign to H.to_tensor()."
+        )
+
+    def __repr__(self) -> str:
+        axes = f", axes={self.axes}" if self.generator.ndim > 1 else ""
+        stored = math.prod(self.generator.shape)
+        return (
+            f"HankelTensor(shape={self.shape}{axes}, dtype={self.dtype}, {stored} stored entries)"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": _FORMAT,
+            "generator": self.generator,
+            "shape": self.shape,
+            "axes": self.axes,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > _FORMAT:
+            raise HankelValueError("A newer hankel_tl stored this tensor. Upgrade to open it.")
+        self._adopt(Cache(_frozen(state["generator"])), Layout(state["shape"], state["axes"]))
+
+
+def assemble(generator: Array, layout: Layout) -> Any:
+    """A result: a `HankelTensor`, or a plain array or scalar if no two modes share an axis."""
+    if layout.is_dense:
+        dense = _owned(arrays.permute(generator, layout.axes))
+        return dense if is_torch(dense) else dense[()]
+    if 0 in layout.shape:
+        return generator.reshape(layout.shape)
+    return HankelTensor._of(generator, layout)
+
+
+def as_hankel(value: Any, name: str = "The tensor") -> HankelTensor:
+    if not isinstance(value, HankelTensor):
+        raise HankelTypeError(
+            f"{name} must be a HankelTensor, not {type(value).__name__}. "
+            "Make one with HankelTensor(generator, order=...) or HankelTensor.from_dense."
+        )
+    return value
+
+
+def _frozen(generator: Array) -> Array:
+    if is_torch(generator):
+        return generator
+    generator.flags.writeable = False
+    return generator.view()  # a view of a read-only array cannot be made writeable
+
+
+def _owned(array: Array) -> Array:
+    return array if is_torch(array) or array.flags.writeable else array.copy()
+
+
+def _layout_for(stored: tuple[int, ...], shape: Any, axes: Any, order: Any) -> Layout:
+    if not stored or 0 in stored:
+        raise HankelValueError(f"The generator has shape {stored}, but needs an axis and an entry.")
+    if len(stored) > 1 and axes is None:
+        raise HankelValueError(
+            f"The generator has shape {stored}. Flatten a row or a column with .reshape(-1), "
+            "or give shape and axes for channels or levels."
+        )
+    if shape is None:
+        if order is None or axes is not None:
+            raise HankelValueError("Give the order, or the shape with any axes: order=3, say.")
+        return Layout.parse(nearly_square(stored[0], as_order(order)))
+    layout = Layout.parse(shape, axes)
+    if order is not None and as_order(order) != len(layout.shape):
+        raise HankelValueError(f"order={order} contradicts shape={layout.shape}. Give one of them.")
+    if (needed := layout.generator_shape) != stored:
+        wanted = f"length {needed[0]}" if len(needed) == 1 else f"shape {needed}"
+        raise HankelValueError(
+            f"The shape {layout.shape} needs a generator of {wanted}, but it has shape {stored}."
+        )
+    return layout

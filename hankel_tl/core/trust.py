@@ -1,0 +1,82 @@
+"""Deciding, from norms that are already at hand, whether an FFT product can be trusted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hankel_tl.backends.arrays import Array, all_true, detach, finfo, is_torch, namespace
+
+_NEIGHBOURS = 8
+
+
+def tolerance(array: Array) -> float:
+    """The relative error that `method="auto"` accepts in results of this precision."""
+    return 1e-4 if finfo(array).bits == 32 else 1e-10
+
+
+def row_norms(array: Array) -> Array:
+    """Norms along the last axis, which may overflow or underflow."""
+    if is_torch(array):
+        return namespace(array).linalg.vector_norm(detach(array), axis=-1)
+    return np.sqrt(np.vecdot(array, array).real)
+
+
+def peak(array: Array) -> Array:
+    """The largest size along the last axis."""
+    return namespace(array).max(abs(detach(array)), axis=-1)
+
+
+def trough(array: Array) -> Array:
+    """The size of the quietest stretch of the last axis. Isolated zeros do not count."""
+    xp, sizes = namespace(array), abs(detach(array))
+    length = sizes.shape[-1]
+    last = xp.max(sizes[..., -_NEIGHBOURS:], axis=-1)
+    if length <= _NEIGHBOURS:
+        return last
+    whole = sizes[..., : length - length % _NEIGHBOURS]
+    for _ in range(_NEIGHBOURS.bit_length() - 1):
+        whole = xp.maximum(whole[..., ::2], whole[..., 1::2])
+    return xp.minimum(xp.min(whole, axis=-1), last)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What the accuracy of products depends on in the signal.
+
+    A signal is `level` when no stretch of it is far below its mean size. Its FFT products are
+    then about as accurate as direct sums, whatever the other operands are.
+    """
+
+    norm: Array
+    level: bool
+    lowest_safe: Array
+    highest_safe: Array
+
+    @classmethod
+    def of(cls, signal: Array) -> Profile:
+        xp, info, length = namespace(signal), finfo(signal), signal.shape[-1]
+        norm = row_norms(signal)
+        low, high = (
+            math.sqrt(float(info.tiny) / float(info.eps) * length),
+            math.sqrt(float(info.max)) / 4,
+        )
+        silent = peak(signal) == 0
+        usable = ((norm > low) & (norm < high)) | silent
+        # The root mean square may be 4 sqrt(length) times the trough, for direct sums lose
+        # about as much to the rounding of their many terms.
+        level = all_true(norm <= 4 * length * trough(signal))
+        lowest = xp.where(usable, xp.full_like(norm, low), xp.full_like(norm, math.inf))
+        return cls(norm, level, lowest, xp.full_like(norm, high / math.sqrt(length)))
+
+    def in_range(self, spectrum_norm: Array) -> Array:
+        """Whether a product with a spectrum of this norm is clear of overflow and underflow."""
+        return (spectrum_norm > self.lowest_safe) & (spectrum_norm < self.highest_safe)
+
+    def error(self, spectrum_norm: Array, length: int, count: int) -> Array:
+        """The error of a product of `count` operands, from the norm of their joint spectrum."""
+        # Rounding spreads evenly over a level signal's product; else it may fall on one entry.
+        spread = length if self.level else math.sqrt(length)
+        return self.norm * spectrum_norm * (2 * count * float(finfo(self.norm).eps) / spread)

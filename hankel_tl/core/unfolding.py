@@ -1,0 +1,95 @@
+"""A Hankel tensor seen as a matrix."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core.lazy import LazyArray, densified
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.errors import HankelTypeError
+
+
+class Unfolding(LazyArray):
+    """The matrix whose rows run over the first `split` modes, and its columns over the rest."""
+
+    def __init__(self, tensor: HankelTensor, split: int) -> None:
+        self.tensor, self.split = tensor, split
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        sizes = self.tensor.shape
+        return math.prod(sizes[: self.split]), math.prod(sizes[self.split :])
+
+    @property
+    def rows(self) -> range:
+        return range(self.split)
+
+    @property
+    def columns(self) -> range:
+        return range(self.split, self.tensor.ndim)
+
+    @property
+    def _template(self) -> Array:
+        return self.tensor.generator
+
+    def _dense(self) -> Array:
+        return self.tensor._dense().reshape(self.shape)
+
+    def __getitem__(self, key: Any) -> Any:
+        rows, *columns = key if isinstance(key, tuple) and key else (key,)
+        whole = all(isinstance(part, slice) and part == slice(None) for part in columns)
+        if self.split == 1 and whole and len(columns) < 2 and isinstance(rows, slice):
+            return unfolded(self.tensor[rows], 1)
+        if len(columns) == 1 and all(isinstance(i, int) for i in key):
+            return self.tensor[
+                (*self._digits(key[0], self.rows), *self._digits(key[1], self.columns))
+            ]
+        return self._dense()[key]
+
+    def _digits(self, flat: int, modes: range) -> list[int]:
+        digits = []
+        for mode in reversed(modes[1:]):
+            flat, digit = divmod(flat, self.tensor.shape[mode])
+            digits.append(digit)
+        return [flat, *reversed(digits)]
+
+    def __repr__(self) -> str:
+        return f"Unfolding(shape={self.shape}, of {self.tensor!r})"
+
+
+def unfolded(tensor: Any, split: int) -> Any:
+    """A Hankel tensor or a plain array as a matrix, with `split` modes in its rows."""
+    if isinstance(tensor, HankelTensor):
+        return tensor if tensor.ndim == 2 else Unfolding(tensor, split)
+    return tensor.reshape(math.prod(tensor.shape[:split]), math.prod(tensor.shape[split:]))
+
+
+def as_unfolding(value: Any) -> Unfolding | None:
+    """`value` as an `Unfolding`, if it is a structured matrix."""
+    if isinstance(value, HankelTensor) and value.ndim == 2:
+        return Unfolding(value, 1)
+    return value if isinstance(value, Unfolding) else None
+
+
+def linear_operator(matrix: Any) -> LinearOperator:
+    """A Hankel matrix, or an unfolding from `tl.unfold`, as a SciPy `LinearOperator`."""
+    unfolding = as_unfolding(matrix)
+    if unfolding is None:
+        raise HankelTypeError(
+            "linear_operator takes a HankelTensor of order 2 or an unfolding of one: "
+            "use tl.unfold(H, mode)."
+        )
+    lazy = unfolded(unfolding.tensor.to_backend("numpy"), unfolding.split)
+
+    def times(x: np.ndarray) -> np.ndarray:
+        return densified(lazy @ x)
+
+    def adjoint_times(x: np.ndarray) -> np.ndarray:
+        return densified(lazy.T @ x.conj()).conj()
+
+    return LinearOperator(lazy.shape, times, adjoint_times, times, lazy.dtype, adjoint_times)

@@ -1,0 +1,117 @@
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import hankel_tl as htl
+from hankel_tl.backends import registry
+from tests.helpers import ROOT, assert_close, noise, python, refused
+
+BUILT_IN = ["numpy", "scipy", "ducc", "pyfftw"]
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
+@pytest.mark.parametrize("size", [500, 6500])
+def test_every_plugin_gives_the_same_products(backend, name, dtype, size):
+    complex_ = dtype.startswith("complex")
+    h, x = noise(2 * size - 1, complex_).astype(dtype), noise(size, complex_, 1).astype(dtype)
+    H, given = htl.HankelTensor(h, order=2), x.copy()
+    expected = np.convolve(h.astype(complex), x[::-1], "valid")
+    with htl.fft_context(name):
+        assert htl.get_fft() == name
+        results = [H.apply(x), H.apply(x)]
+    assert htl.get_fft() == "scipy"
+    for result in results:
+        assert result.dtype == H.dtype
+        assert_close(result, expected, 100 * np.finfo(dtype).eps)
+    assert (x == given).all()
+
+
+def test_choosing_a_plugin():
+    assert set(BUILT_IN) <= set(htl.available_ffts())
+    htl.set_fft("numpy")
+    assert htl.get_fft() == "numpy"
+    with refused(ValueError, "Unknown FFT 'fast'.*ducc, numpy, pyfftw, scipy"):
+        htl.set_fft("fast")
+    code = "import hankel_tl, sys; print(hankel_tl.get_fft(), 'torch' in sys.modules)"
+    assert python("-c", code, HANKEL_TL_FFT="numpy") == "numpy False\n"
+
+
+def test_threads_share_a_tensor_but_not_a_plugin():
+    h, x = noise(13_999), noise((4, 7000), seed=1)
+    H, barrier = htl.HankelTensor(h, order=2), threading.Barrier(4)
+
+    def work(name, vector):
+        with htl.fft_context(name):
+            barrier.wait()
+            return [H.apply(vector) for _ in range(30)], htl.get_fft()
+
+    names = ["numpy", "ducc", "pyfftw", "pyfftw"]
+    with ThreadPoolExecutor(4) as pool:
+        for (results, used), name, vector in zip(pool.map(work, names, x), names, x):
+            assert used == name
+            assert_close(np.array(results), np.tile(np.correlate(h, vector), (30, 1)))
+
+
+def test_the_thread_count_reaches_the_plugin(monkeypatch):
+    seen, rfft = [], registry.SCIPY.rfft
+    monkeypatch.setattr(registry.SCIPY, "rfft", lambda *args: seen.append(args[-1]) or rfft(*args))
+    previous = htl.set_threads(3)
+    try:
+        htl.HankelTensor(np.ones(999_999), order=2).apply(np.ones(500_000))
+    finally:
+        assert htl.set_threads(previous) == 3
+    assert set(seen) == {3}
+
+
+USE_THE_PLUGIN = """
+import warnings
+import numpy as np, scipy.fft, hankel_tl as htl
+
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    htl.set_fft("counting")
+messages = " ".join(str(warning.message) for warning in caught)
+assert len(caught) == 3 and all(w in messages for w in ("no_such", "hookimpl", "lacks")), messages
+
+import counting_fft
+scipy.fft.fft = scipy.fft.ifft = scipy.fft.rfft = scipy.fft.irfft = None
+h, x = np.sin(np.arange(1999)), np.cos(np.arange(1000))
+assert np.allclose(htl.HankelTensor(h, order=2).apply(x), np.correlate(h, x))
+print(dict(counting_fft.calls))
+H = htl.vandermonde_tensor([0.99, -0.9], [1, 2], (7000,) * 4)
+htl.takagi(H.associated_matrix(), 2), htl.z_eigenpair(H[:500, :500, :500, :500])
+htl.denoise(h, 2), htl.fit_exponentials(h, 2), htl.nodal_vandermonde_decomposition(H)
+print(sorted(counting_fft.calls))
+"""
+
+
+def test_an_installed_plugin_is_called_and_broken_ones_only_warn(tmp_path):
+    source, site = (
+        shutil.copytree(ROOT / "examples/fft_plugin", tmp_path / "source"),
+        tmp_path / "site",
+    )
+    python(
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--target",
+        site,
+        source,
+    )
+    (broken := site / "broken-1.dist-info").mkdir()
+    (broken / "METADATA").write_text("Name: broken\nVersion: 1\n")
+    (broken / "entry_points.txt").write_text("[hankel_tl]\na = no_such\nb = math\nc = partial\n")
+    (site / "partial.py").write_text(
+        "import hankel_tl\n@hankel_tl.hookimpl\ndef hankel_tl_fft(): return object()\n"
+    )
+    assert python("-c", USE_THE_PLUGIN, path=[site]).splitlines() == [
+        "{'rfft': 2, 'irfft': 1}",
+        "['fft', 'ifft', 'irfft', 'rfft']",
+    ]

@@ -1,0 +1,37 @@
+import importlib.util
+
+import pytest
+import tensorly as tl
+from hypothesis import HealthCheck, settings
+
+import hankel_tl as htl
+
+HAS_TORCH = importlib.util.find_spec("torch") is not None
+collect_ignore_glob = [] if HAS_TORCH else ["pytorch/*"]
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    max_examples=40,
+    deadline=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=["numpy", "pytorch"] if HAS_TORCH else ["numpy"])
+def backend(request):
+    """Run the test under each array library, with our tensor algebra on."""
+    tl.set_backend(request.param)
+    tl.tenalg.set_backend("hankel")
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def default_settings():
+    yield
+    tl.set_backend("numpy")
+    tl.tenalg.set_backend("core")
+    htl.set_dense_limit(2**29)
+    htl.set_fft(None)

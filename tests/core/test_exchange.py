@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+import tensorly as tl
+from hypothesis import given
+from hypothesis import strategies as st
+from tensorly.cp_tensor import CPTensor
+from tensorly.tucker_tensor import TuckerTensor
+
+import hankel_tl as htl
+from tests.helpers import assert_close, dense_of, host, layouts, noise, random_pair, refused
+
+
+def other_tensor(form, shape, complex_):
+    """A tensor in some form, and its dense entries."""
+    ranks = [2 + (form == "tucker") * (mode % 2) for mode in range(len(shape))]
+    factors = [
+        tl.tensor(noise(size, complex_, seed)) for seed, size in enumerate(zip(shape, ranks))
+    ]
+    if form == "tucker":
+        tensor = TuckerTensor((tl.tensor(noise(ranks, complex_)), factors))
+        return tensor, tl.tucker_to_tensor(tensor)
+    if form == "hankel":
+        return random_pair(shape, (*[0] * (len(shape) - 1), 1), complex_, seed=5)
+    tensor = CPTensor((tl.tensor(noise(2, complex_)), factors)) if form == "cp" else (None, factors)
+    dense = tl.cp_to_tensor(tensor)
+    return dense if form == "dense" else tensor, dense
+
+
+@pytest.mark.parametrize("form", ["dense", "cp", "pair", "tucker", "hankel"])
+@given(layout=layouts(min_order=2), complex_=st.booleans())
+def test_exchange_with_other_forms(backend, form, layout, complex_):
+    H, T = random_pair(*layout, complex_)
+    other, dense = other_tensor(form, H.shape, complex_)
+    T, dense = host(T), host(dense)
+    places = dense_of(np.arange(host(H.generator).size).reshape(H.generator.shape), *layout)
+    means = [dense[places == place].mean() for place in range(places.max() + 1)]
+    assert_close(htl.nearest_hankel(other, H.axes).generator.reshape(-1), np.array(means))
+    assert_close(tl.tenalg.inner(H, other), (T * dense).sum())
+    assert_close(tl.tenalg.inner(other, H), (T * dense).sum())
+    assert_close(htl.relative_error(H, other), np.linalg.norm(T - dense) / np.linalg.norm(T))
+
+
+@pytest.mark.parametrize("form", ["cp", "tucker"])
+def test_relative_error_from_inner_products(backend, form):
+    H, T = random_pair((130, 130, 130), complex_=True)
+    other, dense = other_tensor(form, H.shape, True)
+    assert_close(htl.relative_error(H, other), tl.norm(T - dense) / tl.norm(T))
+
+
+def test_a_large_cp_tensor_is_projected_accurately_to_both_ends(backend):
+    factor = tl.tensor(0.9995 ** np.arange(20_000)[:, None])
+    H = htl.nearest_hankel((None, [factor] * 3))
+    np.testing.assert_allclose(host(H.generator), 0.9995 ** np.arange(59_998), rtol=1e-10)
+    with pytest.warns(htl.AccuracyWarning, match="too small to resolve"):
+        assert htl.relative_error(H, (None, [factor] * 3)) < 1e-6
+
+
+def test_mismatches_are_refused():
+    H = htl.hilbert_tensor(2, 3)
+    for function in (htl.inner, htl.relative_error):
+        with refused(ValueError, "one shape"):
+            function(H, np.ones((3, 4)))
+    with refused(ValueError, "do not fit"):
+        htl.nearest_hankel((np.ones(3), [np.ones((3, 2))] * 2))
+    with refused(ValueError, "zero"):
+        htl.relative_error(0 * H, H)

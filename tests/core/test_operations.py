@@ -1,0 +1,175 @@
+import numpy as np
+import pytest
+import tensorly as tl
+from scipy.sparse.linalg import svds
+
+import hankel_tl as htl
+from hankel_tl.core.lazy import LazyArray
+from tests.helpers import (
+    KINDS,
+    assert_close,
+    every_kind,
+    host,
+    noise,
+    random_pair,
+    real_and_complex,
+    refused,
+)
+
+STRUCTURED = {
+    "norm": tl.norm,
+    "norm 1": lambda x: tl.norm(x, 1),
+    "norm 3": lambda x: tl.norm(x, 3),
+    "norm inf": lambda x: tl.norm(x, "inf"),
+    "norm along a mode": lambda x: tl.norm(x, 2, axis=1),
+    "norm along two": lambda x: tl.norm(x, 1, axis=(0, 2)),
+    "sum": tl.sum,
+    "sum along a mode": lambda x: tl.sum(x, axis=-1),
+    "sum keeping modes": lambda x: tl.sum(x, axis=(0, 1), keepdims=True),
+    "sum keeping all": lambda x: tl.sum(x, keepdims=True),
+    "mean": lambda x: tl.mean(x, axis=0),
+    "method": lambda x: x.sum(0) + x.mean() + abs(x).max() - abs(x).min(),
+    "transpose": tl.transpose,
+    "permutation": lambda x: tl.transpose(x, [1, 2, 0, *range(3, x.ndim)]),
+    "moveaxis": lambda x: tl.moveaxis(x, [0, 1], [-1, 0]),
+    "conj": tl.conj,
+    "unfold": lambda x: tl.unfold(x, 1),
+    "fold": lambda x: tl.fold(tl.unfold(x, 1), 1, x.shape),
+    "unfolding's transpose": lambda x: tl.transpose(tl.unfold(x, 2)),
+    "unfolding's norm": lambda x: tl.norm(2 * tl.unfold(x, 0) + tl.unfold(x, 0)),
+    "unfolding's sums": lambda x: tl.sum(tl.unfold(x, 0), axis=1, keepdims=True),
+    "unfolding's rows": lambda x: tl.unfold(x, 0)[1:, :],
+    "unfolding's entry": lambda x: tl.unfold(x, 0)[1, -2],
+    "gram": lambda x: tl.dot(tl.unfold(x, 0), tl.transpose(tl.unfold(x, 0))),
+}
+FALLBACKS = {
+    "to_numpy": tl.to_numpy,
+    "tensor": tl.tensor,
+    "copy": tl.copy,
+    "vec": tl.tensor_to_vec,
+    "norm inf along a mode": lambda x: tl.norm(x, "inf", axis=1),
+    "concatenate": lambda x: tl.concatenate([x, x], axis=0),
+    "column": lambda x: tl.unfold(x, 0)[:, 1],
+    "scaled columns": lambda x: tl.unfold(x, 0) * tl.unfold(x, 0)[0],
+    "batched product": lambda x: x @ tl.moveaxis(x, -1, -2),
+}
+
+
+@every_kind
+@real_and_complex
+@pytest.mark.parametrize("name", [*STRUCTURED, *FALLBACKS])
+def test_functions_match_the_dense_tensor(backend, kind, complex_, name):
+    H, T = random_pair(*KINDS[kind], complex_)
+    function = (STRUCTURED | FALLBACKS)[name]
+    assert_close(function(H), function(T))
+
+
+@pytest.mark.parametrize("name", [name for name in STRUCTURED if name != "gram"])
+def test_structured_functions_work_on_a_huge_tensor(backend, name):
+    assert (
+        isinstance(result := STRUCTURED[name](htl.hilbert_tensor(3, 3000)), LazyArray)
+        or (host(result) > 0).all()
+    )
+
+
+def test_descriptions(backend):
+    H, T = random_pair((3, 4, 5))
+    assert (tl.shape(H), tl.ndim(H), tl.context(H)) == (tl.shape(T), 3, tl.context(T))
+
+
+def test_numpy_functions():
+    H, T = random_pair((3, 4, 5), complex_=True)
+    for function in (np.real, np.imag, np.size, np.linalg.norm, np.cumsum, np.add.reduce):
+        assert_close(function(H), function(T))
+    assert_close(np.swapaxes(H, 0, -1), np.swapaxes(T, 0, -1))
+    assert_close(H.sum(dtype=complex), T.sum())
+    assert_close(np.linalg.norm(H[0], 2), np.linalg.norm(T[0], 2))
+
+
+def test_the_dense_limit(backend):
+    H = htl.hilbert_tensor(3, 100_000)
+    for densify in (
+        np.asarray,
+        tl.to_numpy,
+        tl.tensor,
+        tl.tensor_to_vec,
+        htl.HankelTensor.to_tensor,
+    ):
+        with refused(MemoryError, r"7\.105 PiB.*set_dense_limit"):
+            densify(H)
+    assert htl.set_dense_limit(8 * 27) == 2**29
+    assert np.asarray(htl.hilbert_tensor(3, 3)).shape == (3, 3, 3)
+    with refused(MemoryError, "512 bytes"):
+        np.asarray(htl.hilbert_tensor(3, 4))
+
+
+@every_kind
+@real_and_complex
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_matrix_products(backend, kind, complex_, batch):
+    H, T = random_pair(*KINDS[kind], complex_)
+    for lazy, dense in (
+        (tl.unfold(H, 1), tl.unfold(T, 1)),
+        (H[..., 0, :][(0,) * (H.ndim - 3)], T[..., 0, :][(0,) * (H.ndim - 3)]),
+    ):
+        x = tl.tensor(noise((dense.shape[1], *batch), complex_))
+        y = tl.tensor(noise((*batch, dense.shape[0]), complex_))
+        assert_close(lazy @ x, dense @ x)
+        assert_close(y @ lazy, y @ dense)
+        assert_close(tl.dot(y, lazy), y @ dense)
+
+
+@real_and_complex
+@pytest.mark.parametrize("shape", [(30, 40), (20, 6, 7)])
+def test_scipy_takes_a_matrix_as_an_operator(backend, shape, complex_):
+    H, T = random_pair(shape, complex_=complex_)
+    operator = htl.linear_operator(tl.unfold(H, 0))
+    expected = np.linalg.svd(host(tl.unfold(T, 0)), compute_uv=False)[:3]
+    assert_close(np.sort(svds(operator, 3, random_state=0)[1])[::-1], expected, 1e-9)
+
+
+@real_and_complex
+@pytest.mark.parametrize(
+    ("shape", "axes", "rank"),
+    [
+        ((150, 160), None, 4),
+        ((170, 9, 8), None, 3),
+        ((90, 50, 3), (0, 0, 1), 5),
+        ((3, 90, 50), (1, 0, 0), 3),
+        ((90, 8, 30, 4), (0, 1, 0, 1), 2),
+        ((600, 3, 3), None, 7),
+    ],
+)
+def test_deferred_svd(backend, shape, axes, rank, complex_):
+    H, T = random_pair(shape, axes, complex_)
+    for lazy, dense in ((tl.unfold(H, 0), tl.unfold(T, 0)), (tl.unfold(H, 0).T, tl.unfold(T, 0).T)):
+        U, S, V = tl.truncated_svd(lazy, rank)
+        u, s, v = tl.truncated_svd(dense, rank)
+        assert_close(S, s)
+        assert_close(host(U) * host(S) @ host(V), host(u) * host(s) @ host(v), 1e-9)
+
+
+def test_deferred_factors_act_as_arrays(backend):
+    H, T = random_pair((100, 110))
+    U, S, V = tl.svd(H, full_matrices=False)
+    assert (U.shape, S.shape, V.shape) == ((100, 100), (100,), (100, 110))
+    first = U[:, 0]
+    assert_close(U[:, :3][:, 0], first)
+    assert_close(S[0] * V[0], first @ T)
+    assert_close(tl.dot(U * S, V), T)
+    assert_close(S[::-1][-1] if backend == "numpy" else S[[0]][0], S[0])
+
+
+@pytest.mark.parametrize("scale", [0, 1e-200, 1, 1e200])
+def test_svd_above_the_true_rank(scale):
+    H = scale * htl.vandermonde_tensor([0.99, -0.9], [1, 1e-9], (200, 200, 2))
+    U, S, V = map(np.asarray, tl.truncated_svd(tl.unfold(H, 0), 5))
+    assert_close(S, np.linalg.svd(H.to_unfolded(0), compute_uv=False)[:5], 1e-13)
+    assert_close(U.T @ U, np.eye(5))
+    assert_close(V @ V.T, np.eye(5))
+
+
+def test_svd_finds_every_copy_of_a_repeated_value():
+    c = np.fft.irfft(np.concatenate([[0, 5, 5, 5], np.linspace(4, 0, 197)]))
+    S = tl.truncated_svd(htl.anticirculant_tensor(c, 2), 7)[1]
+    assert_close(S, np.array([5] * 6 + [4.0]))

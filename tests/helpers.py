@@ -1,0 +1,94 @@
+"""References that share no code with the library."""
+
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tensorly as tl
+from hypothesis import strategies as st
+
+import hankel_tl as htl
+
+ROOT = Path(__file__).parent.parent
+
+KINDS = {
+    "hankel": ((4, 5, 3), (0, 0, 0)),
+    "channels": ((4, 3, 5), (0, 1, 0)),
+    "levels": ((3, 4, 2, 5), (1, 0, 1, 0)),
+}
+every_kind = pytest.mark.parametrize("kind", KINDS)
+real_and_complex = pytest.mark.parametrize("complex_", [False, True], ids=["real", "complex"])
+seeds = st.integers(0, 2**32 - 1)
+
+
+@st.composite
+def layouts(draw, min_order=1, max_size=4):
+    shape = draw(st.lists(st.integers(1, max_size), min_size=min_order, max_size=4))
+    labels = [draw(st.integers(0, 2)) for _ in shape]
+    return tuple(shape), tuple(sorted(set(labels)).index(label) for label in labels)
+
+
+def noise(shape, complex_=False, seed=0):
+    random = np.random.default_rng(seed)
+    values = random.standard_normal(shape)
+    return values + 1j * random.standard_normal(shape) if complex_ else values
+
+
+def dense_of(generator, shape, axes=None):
+    axes = axes or (0,) * len(shape)
+    grid = np.indices(shape)
+    sums = [sum(i for i, own in zip(grid, axes) if own == a) for a in range(max(axes) + 1)]
+    return generator[tuple(sums)]
+
+
+def random_pair(shape, axes=None, complex_=False, seed=0):
+    """A Hankel tensor, and its dense form in the active backend."""
+    axes = axes or (0,) * len(shape)
+    spans = [
+        sum(n - 1 for n, own in zip(shape, axes) if own == a) + 1 for a in range(max(axes) + 1)
+    ]
+    generator = noise(spans, complex_, seed)
+    return htl.HankelTensor(generator, shape, axes), tl.tensor(dense_of(generator, shape, axes))
+
+
+def host(value):
+    return value.numpy(force=True) if hasattr(value, "numpy") else np.asarray(value)
+
+
+def assert_close(actual, expected, tol=1e-11):
+    """Equal shapes, and entries equal relative to the largest."""
+    actual, expected = host(actual), host(expected)
+    assert actual.shape == expected.shape
+    scale = abs(expected).max(initial=0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * (scale or 1))
+
+
+@contextlib.contextmanager
+def core_algebra():
+    previous = tl.tenalg.get_backend()
+    tl.tenalg.set_backend("core")
+    try:
+        yield
+    finally:
+        tl.tenalg.set_backend(previous)
+
+
+@contextlib.contextmanager
+def refused(builtin, match):
+    with pytest.raises(builtin, match=match) as caught:
+        yield
+    assert isinstance(caught.value, htl.HankelError)
+
+
+def python(*arguments, path=(), **variables):
+    """Run a fresh interpreter and return what it prints."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [ROOT, *path]))} | variables
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
