@@ -16,6 +16,15 @@ from hankel_tl.core.exchange import inner, nearest_hankel, relative_error
 from hankel_tl.core.limits import set_dense_limit
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import linear_operator
+from hankel_tl.decomposition.general import (
+    ConfluentDecomposition,
+    general_vandermonde_decomposition,
+)
+from hankel_tl.decomposition.nodal import nodal_vandermonde_decomposition
+from hankel_tl.decomposition.sos import SumOfSquares, sos_decomposition
+from hankel_tl.decomposition.strength import is_strong
+from hankel_tl.decomposition.takagi import takagi
+from hankel_tl.decomposition.vandermonde import VandermondeDecomposition, vandermonde_decomposition
 from hankel_tl.errors import AccuracyWarning, HankelError
 
 __version__ = "0.1.0"
@@ -29,6 +38,15 @@ __all__ = [
     "inner",
     "relative_error",
     "linear_operator",
+    "takagi",
+    "is_strong",
+    "sos_decomposition",
+    "SumOfSquares",
+    "vandermonde_decomposition",
+    "nodal_vandermonde_decomposition",
+    "VandermondeDecomposition",
+    "general_vandermonde_decomposition",
+    "ConfluentDecomposition",
     "available_ffts",
     "get_fft",
     "set_fft",

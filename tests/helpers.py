@@ -92,3 +92,16 @@ def python(*arguments, path=(), **variables):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def strong_tensor(order, dim, rank, seed):
+    random = np.random.default_rng(seed)
+    poles, weights = random.uniform(-1.2, 1.2, rank), random.uniform(0.1, 1, rank)
+    return htl.HankelTensor(
+        poles ** np.arange(order * (dim - 1) + 1)[:, None] @ weights, order=order
+    )
+
+
+def sextic(corner):
+    """Never strong, but positive semi-definite from corner = 560 + 70 sqrt(70) on."""
+    return htl.HankelTensor([corner, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, corner], order=6)

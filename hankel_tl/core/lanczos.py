@@ -24,23 +24,28 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
 
 
 def leading_eigenpairs(
-    times: Product, size: int, dtype: np.dtype, rank: int, tol: float = 0
+    times: Product, size: int, dtype: np.dtype, rank: int, tol: float = 0, signed: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenpairs of largest modulus of a Hermitian operator, by seeded Lanczos iterations.
+    """The eigenpairs of largest modulus, or if `signed` of largest value, in no fixed order.
 
     Lanczos may miss copies of a repeated eigenvalue, so the rest of the space is probed, and
     searched again for as long as it holds something larger than what was found.
     """
     random = np.random.default_rng(0)
-    values, vectors = _lanczos(times, size, dtype, rank, tol, random)
-    for _ in range(rank):
+    measure = np.positive if signed else np.abs
+
+    def start() -> np.ndarray:
+        return random.standard_normal(size).astype(dtype)
+
+    values, vectors = _lanczos(times, start(), rank, tol, signed)
+    for _ in range(rank if rank > 1 else 0):
         basis = orthonormal(vectors) if dtype.kind == "c" else vectors
         deflated = functools.partial(_deflated, times, basis)
         floor = abs(values).min() * (1 + max(1e-8, 10 * tol)) + 1e-13 * abs(values).max()
-        if not _reaches(deflated, random.standard_normal(size).astype(dtype), floor):
+        if not _reaches(deflated, start(), floor, measure):
             break
-        extra, direction = _lanczos(deflated, size, dtype, 1, tol, random)
-        weakest = abs(values).argmin()
+        extra, direction = _lanczos(deflated, start(), 1, tol, signed)
+        weakest = measure(values).argmin()
         values[weakest], vectors[:, weakest] = extra[0], direction[:, 0]
     return values, vectors
 
@@ -50,46 +55,45 @@ def _deflated(times: Product, basis: np.ndarray, x: np.ndarray) -> np.ndarray:
     return y - basis @ (y.conj() @ basis).conj()
 
 
-def _reaches(times: Product, x: np.ndarray, floor: float) -> bool:
-    """Whether a few Lanczos steps from `x` find an eigenvalue of modulus above `floor`."""
+def _reaches(times: Product, x: np.ndarray, floor: float, measure: Product) -> bool:
+    """Whether a few Lanczos steps from `x` find an eigenvalue whose measure is above `floor`."""
     diagonal, off_diagonal = [], [0.0]
     previous, x = np.zeros_like(x), x / np.linalg.norm(x)
-    chance = 1.0
     for _ in range(30):
         y = times(x) - off_diagonal[-1] * previous
         diagonal.append(np.vdot(x, y).real)
         y -= diagonal[-1] * x
-        found = abs(scipy.linalg.eigvalsh_tridiagonal(diagonal, off_diagonal[1:])).max()
-        if found > floor:
+        gaps = floor - measure(
+            np.linalg.eigvalsh(np.diag(diagonal) + np.diag(off_diagonal[1:], -1))
+        )
+        if gaps.min() <= 0:
             return True
         off_diagonal.append(float(np.linalg.norm(y)))
         # This bounds the share of the start that an eigenvector beyond `floor` can have.
-        chance *= off_diagonal[-1] / max(floor - found, 1e-300)
-        if chance < 1e-4 / math.sqrt(len(x)) or off_diagonal[-1] == 0:
+        if np.prod(off_diagonal[1:] / gaps) < 1e-4 / math.sqrt(len(x)):
             break
         previous, x = x, y / off_diagonal[-1]
     return False
 
 
 def _lanczos(
-    times: Product,
-    size: int,
-    dtype: np.dtype,
-    rank: int,
-    tol: float,
-    random: np.random.Generator,
+    times: Product, start: np.ndarray, rank: int, tol: float, signed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    operator = LinearOperator((size, size), times, dtype=dtype)
-    start = random.standard_normal(size).astype(dtype)
-    for basis in (max(2 * rank + 1, 20), 4 * rank + 60):
+    size = len(start)
+    operator = LinearOperator((size, size), times, dtype=start.dtype)
+    options = {"which": "LA" if signed else "LM", "v0": start, "maxiter": 200, **_SEED}
+    for basis, accuracy in (
+        (max(2 * rank + 1, 20), tol),
+        (4 * rank + 60, tol),
+        (4 * rank + 60, 1e-3),
+    ):
         try:
-            return eigsh(
-                operator, rank, v0=start, ncv=min(basis, size), tol=tol, maxiter=300, **_SEED
-            )
+            pairs = eigsh(operator, rank, ncv=min(basis, size), tol=accuracy, **options)
         except ArpackNoConvergence:
-            tol = max(tol, 1e-8)
-    warn("The singular values are too close for Lanczos to separate, so they have only 3 digits.")
-    try:
-        return eigsh(operator, rank, v0=start, ncv=min(basis, size), tol=1e-3, maxiter=300, **_SEED)
-    except ArpackNoConvergence as error:
-        raise HankelValueError("Lanczos iterations did not converge. Try another rank.") from error
+            continue
+        if accuracy > tol:
+            warn(
+                "The singular values are too close for Lanczos to separate, so they have 3 digits."
+            )
+        return pairs
+    raise HankelValueError("The Lanczos iterations did not converge. Try another rank.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -13,6 +13,7 @@ from hankel_tl.core.lanczos import leading_eigenpairs, orthonormal
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.limits import check_size
 from hankel_tl.core.multilevel import GridCorrelator
+from hankel_tl.core.progress import Tick, silent
 from hankel_tl.core.regroup import expand
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -72,7 +73,7 @@ class CompactMatrix:
         short, long = sorted(self.shape)
         return short * short * long <= _DENSE_WORK or short <= 3 * rank + 10
 
-    def svd(self, rank: int, tick: Callable[[], object] = lambda: None, tol: float = 0) -> Triplets:
+    def svd(self, rank: int, tick: Tick = silent, tol: float = 0) -> Triplets:
         """The leading `U`, `s` and `Vh`. `tick` is called once for each Lanczos step."""
         if self.is_small(rank):
             u, s, vh = np.linalg.svd(self.dense(), full_matrices=False)

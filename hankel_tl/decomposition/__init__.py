@@ -1,0 +1,1 @@
+"""Takagi, sum-of-squares and Vandermonde decompositions."""

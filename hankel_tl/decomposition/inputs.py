@@ -1,0 +1,74 @@
+"""What the paper's algorithms ask of their input."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.core.layout import square_dimension
+from hankel_tl.core.tensor import as_hankel
+from hankel_tl.errors import HankelValueError
+
+
+def host_generator(
+    tensor: Any,
+    function: str,
+    *,
+    real: bool = True,
+    square: bool = True,
+    differentiable: bool = False,
+) -> np.ndarray:
+    """The generator of a plain Hankel tensor, in double precision on the host."""
+    generator = as_hankel(tensor, f"The argument of {function}").generator
+    if generator.ndim > 1:
+        raise HankelValueError(
+            f"{function} takes a Hankel tensor with one generator axis, not one with channels or "
+            f"levels (axes={tensor.axes}). Index it down to one, or use TensorLy's decompositions."
+        )
+    if real and arrays.is_complex(generator):
+        raise HankelValueError(
+            f"{function} needs a real tensor, but this one is complex. Pass its real part, "
+            "or use takagi or general_vandermonde_decomposition."
+        )
+    if square and len(set(tensor.shape)) > 1:
+        try:
+            cure = f"H.with_order({tensor.ndim}) has dimension {square_dimension(len(generator), tensor.ndim)}."
+        except HankelValueError as error:
+            cure = str(error)
+        raise HankelValueError(
+            f"{function} needs a square tensor, not the shape {tensor.shape}. {cure}"
+        )
+    if not differentiable:
+        arrays.warn_if_gradient_is_lost(generator, function)
+    values = arrays.to_double(arrays.to_numpy(generator))
+    arrays.check_finite(values, "The generator")
+    return values
+
+
+def relative_residual(generator: np.ndarray, rebuilt: np.ndarray) -> float:
+    """`norm(generator - rebuilt) / norm(generator)`, safe from overflow."""
+    scale = abs(generator).max() or 1.0
+    with np.errstate(all="ignore"):
+        error = np.linalg.norm(generator / scale - rebuilt / scale)
+    return (
+        float(error / (np.linalg.norm(generator / scale) or 1.0)) if np.isfinite(error) else np.inf
+    )
+
+
+def entry_noise(sizes: np.ndarray, precision: Any) -> float:
+    """The relative rounding error to expect in entries of these sizes.
+
+    A power computed as `exp(k log p)` errs in step with its logarithm, and a running product
+    with the root of its length.
+    """
+    logs = np.log(sizes[sizes > 0])
+    spread = float(np.ptp(logs)) if logs.size else 0.0
+    computed = float(np.finfo(float).eps) * (spread + len(sizes) ** 0.5) / 2
+    return computed + float(precision.eps) * (8 + (spread / 4 if precision.bits == 32 else 0))
+
+
+def underflow_level(generator: np.ndarray, precision: Any) -> float:
+    """The size below which entries have lost digits to underflow, perhaps before being scaled."""
+    return float(precision.tiny) * max(1.0, float(abs(generator[0])))

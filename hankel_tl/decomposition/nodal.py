@@ -1,0 +1,94 @@
+"""The Vandermonde decomposition with chosen nodes, which every Hankel tensor has."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays, registry
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core.layout import Layout
+from hankel_tl.core.limits import check_size
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.inputs import host_generator, relative_residual
+from hankel_tl.decomposition.vandermonde import VandermondeDecomposition, vandermonde_factor
+from hankel_tl.errors import HankelValueError, as_integer, warn
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FourierDecomposition(VandermondeDecomposition):
+    """A decomposition on the roots of unity, which one FFT turns back into its tensor."""
+
+    real: bool = False
+
+    def to_hankel(self) -> HankelTensor:
+        layout, count = Layout.parse(self.shape), len(self.poles)
+        period = registry.fft_for(self.coefficients).ifft(self.coefficients * count, -1, 1)
+        steps = arrays.namespace(period).arange(*layout.generator_shape, device=period.device)
+        return HankelTensor._of((period.real if self.real else period)[steps % count], layout)
+
+
+def nodal_vandermonde_decomposition(
+    tensor: HankelTensor, nodes: Any = None
+) -> VandermondeDecomposition:
+    """Decompose any Hankel tensor on poles of your choice. The result is differentiable.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+        With a generator of length N.
+    nodes : array of N distinct numbers, or int, optional
+        One node may be infinite. An integer asks for that many roots of unity, at the cost of
+        one FFT; the default is N. Fewer than N serve if the generator has that period, so
+        `nodes=n` diagonalises an anti-circulant tensor of dimension n.
+    """
+    h = host_generator(
+        tensor, "nodal_vandermonde_decomposition", real=False, square=False, differentiable=True
+    )
+    accuracy = float(arrays.finfo(tensor.generator).eps) ** 0.6
+    if nodes is None or np.ndim(nodes) == 0:
+        count = len(h) if nodes is None else as_integer(nodes, "nodes")
+        result = _on_roots_of_unity(tensor, h, count)
+        if result.residual > accuracy:
+            raise HankelValueError(
+                f"The generator does not have the period {count}, so it needs {len(h)} nodes."
+            )
+        return result
+    nodes, generator = arrays.promote([arrays.as_vector(nodes, "nodes"), tensor.generator])
+    points = arrays.to_numpy(nodes)
+    if (
+        len(points) != len(h)
+        or len(np.unique(np.where(np.isinf(points), np.inf, points))) < len(h)
+        or np.isnan(points).any()
+    ):
+        raise HankelValueError(
+            f"nodes must hold {len(h)} distinct numbers, one for each generator entry."
+        )
+    matrix = vandermonde_factor(nodes, len(h))
+    try:
+        coefficients = arrays.namespace(matrix).linalg.solve(matrix, generator)
+    except (np.linalg.LinAlgError, RuntimeError) as error:
+        raise HankelValueError(
+            "The powers of these nodes are dependent in floating point. Use roots of unity."
+        ) from error
+    residual = relative_residual(h, arrays.to_numpy(matrix @ coefficients))
+    if residual > accuracy:
+        warn(
+            f"These nodes are ill-conditioned and leave a residual of {residual:.1e}. Roots of unity are not."
+        )
+    return VandermondeDecomposition(arrays.pad(nodes, 0, 0), coefficients, tensor.shape, residual)
+
+
+def _on_roots_of_unity(tensor: HankelTensor, h: np.ndarray, count: int) -> FourierDecomposition:
+    check_size(16 * count, f"{count} nodes", "Use fewer")
+    generator: Array = tensor.generator
+    poles = arrays.like(np.exp(2j * np.pi * np.arange(count) / count), generator)
+    period = arrays.astype(
+        arrays.pad(generator[:count] / count, 0, max(count - len(h), 0)), poles.dtype
+    )
+    coefficients = registry.fft_for(period).fft(period, -1, 1)
+    fields, real = (poles, coefficients, tensor.shape), not arrays.is_complex(generator)
+    rebuilt = FourierDecomposition(*fields, 0.0, real=real).to_hankel().generator
+    return FourierDecomposition(*fields, relative_residual(h, arrays.to_numpy(rebuilt)), real=real)

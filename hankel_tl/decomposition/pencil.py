@@ -1,0 +1,35 @@
+"""Poles from the shift invariance of a Hankel matrix's column space."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+
+def shift_poles(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The poles of a basis whose rows `after` lie one step past its rows `before`.
+
+    Total least squares treats the two alike, so a pole at infinity is no special case.
+    """
+    rank = before.shape[1]
+    if rank == 0:
+        return np.zeros(0, complex)
+    leading = np.linalg.svd(np.linalg.qr(np.hstack([before, after]), mode="r"))[2][:rank]
+    top, bottom = scipy.linalg.eigvals(
+        leading[:, rank:], leading[:, :rank], homogeneous_eigvals=True
+    )
+    finite = abs(bottom) > 1e-150 * abs(top)
+    return np.where(finite, top / np.where(finite, bottom, 1), np.inf)
+
+
+def conjugate_partners(poles: np.ndarray) -> np.ndarray:
+    """For poles that are closed under conjugation, the position of each one's conjugate."""
+    points = np.where(np.isinf(poles), 1e150, poles)
+    partners = np.arange(len(poles))
+    distances = abs(points[:, None] - points.conj())
+    paired = np.zeros(len(poles), bool)
+    for pole in np.argsort(-abs(points.imag)):
+        if not paired[pole]:
+            other = np.where(paired, np.inf, distances[pole]).argmin()
+            partners[[pole, other]], paired[[pole, other]] = (other, pole), True
+    return partners

@@ -1,0 +1,216 @@
+"""Deciding whether the associated matrix is positive semi-definite, and its rank.
+
+Moments span many orders of magnitude, and each is known to its own precision. The matrix is
+therefore scaled to a unit diagonal before its eigenvalues are compared with rounding error.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.core import limits
+from hankel_tl.core.lanczos import leading_eigenpairs
+from hankel_tl.core.layout import Layout
+from hankel_tl.core.progress import Tick, progress, silent
+from hankel_tl.core.svd import CompactMatrix
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.inputs import entry_noise, host_generator, underflow_level
+from hankel_tl.errors import HankelValueError, SizeLimitError, as_real
+
+DENSE_UP_TO = 400
+"""The largest matrix that is examined whole, and the largest rank that is sought in others."""
+
+
+class ScaledMatrix:
+    """The largest square Hankel matrix in a generator, scaled to a unit diagonal.
+
+    With `tol`, entries are taken to share one absolute error, and the scale is uniform.
+    """
+
+    def __init__(
+        self, h: np.ndarray, precision: Any, tol: float | None = None, tick: Tick = silent
+    ) -> None:
+        self.h, self.precision, self._tick = h, precision, tick
+        self.tol = None if tol is None else as_real(tol, "tol", 0)
+        self.size = (len(h) + 1) // 2
+        diagonal = abs(h[::2]) if tol is None else np.full(self.size, abs(h).max())
+        self.scales = np.sqrt(np.maximum(diagonal, underflow_level(h, precision)))
+        self.noise = entry_noise(abs(h[::2]), precision)
+
+    @cached_property
+    def entry_sizes(self) -> np.ndarray:
+        """For each generator entry, the size that its error is relative to."""
+        k = np.arange(len(self.h))
+        sizes = self.scales[k // 2] * self.scales[np.minimum((k + 1) // 2, self.size - 1)]
+        if len(k) % 2 == 0 and len(k) > 2:  # the last entry has no diagonal entry after it
+            sizes[-1] *= self.scales[-1] / self.scales[-2]
+        return np.maximum(sizes, abs(self.h))
+
+    def block(self, rows: np.ndarray, columns: np.ndarray, shift: int = 0) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            values = (
+                self.h[rows[:, None] + columns + shift]
+                / self.scales[rows, None]
+                / self.scales[columns]
+            )
+        return np.clip(values, -1e150, 1e150)
+
+    @cached_property
+    def indices(self) -> np.ndarray:
+        """Rows of a principal submatrix that has the rank of the whole, and any negative part."""
+        if self.size <= DENSE_UP_TO:
+            return np.arange(self.size)
+        steps = np.geomspace(1, self.size, 20).astype(int) - 1
+        return np.unique(np.concatenate([self._pivots(), steps, self.size - 1 - steps]))
+
+    def _pivots(self) -> list[int]:
+        """The pivots of a Cholesky factorisation, and the rows that it reproduces worst."""
+        every = np.arange(self.size)
+        remainder = self.h[::2] / self.scales / self.scales
+        factor, pivots = np.empty((16, self.size)), list[int]()
+        while remainder.max() > 4 * max(self.noise, self.tol or 0) and remainder.min() > -1e-3:
+            rank, pivot = len(pivots), int(remainder.argmax())
+            if rank == DENSE_UP_TO:
+                raise SizeLimitError(
+                    f"The associated matrix has size {self.size} and a rank above {rank}, which is "
+                    "past the limit. Pass tol to ignore small eigenvalues, or use takagi with a rank."
+                )
+            if rank == len(factor):
+                limits.check_size(
+                    factor.nbytes, f"A factor of rank over {rank}", "Pass a larger tol"
+                )
+                factor = np.concatenate([factor, np.empty((16, self.size))])
+            row = self.block(every[[pivot]], every)[0] - factor[:rank, pivot] @ factor[:rank]
+            factor[rank] = np.clip(row / math.sqrt(remainder[pivot]), -1e50, 1e50)
+            remainder -= factor[rank] ** 2
+            remainder[pivot] = 0
+            pivots.append(pivot)
+            self._tick()
+        factor = factor[: len(pivots)]
+        worst = int(abs(self.band_errors(factor)).argmax())
+        suspects = [int(remainder.argmin()), worst // 2, (worst + 1) // 2]
+        for at in np.random.default_rng(0).integers(self.size, size=16):
+            errors = self.block(every[[at]], every)[0] - factor[:, at] @ factor
+            suspects += [int(at), int(abs(errors).argmax())]
+        return pivots + suspects
+
+    def band_errors(self, factor: np.ndarray) -> np.ndarray:
+        """For every generator entry, the scaled error of `factor.T @ factor` nearest the diagonal."""
+        k = np.arange(2 * self.size - 1)
+        rebuilt = np.empty(len(k))
+        rebuilt[::2] = np.einsum("ri,ri->i", factor, factor)
+        rebuilt[1::2] = np.einsum("ri,ri->i", factor[:, :-1], factor[:, 1:])
+        with np.errstate(over="ignore"):
+            return self.h[k] / self.scales[k // 2] / self.scales[(k + 1) // 2] - rebuilt
+
+    def spectrum(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Eigenpairs of a principal submatrix, and the size below which an eigenvalue is zero."""
+        values, vectors = np.linalg.eigh(self.block(indices, indices))
+        largest = abs(values).max(initial=0)
+        threshold = self.noise * math.sqrt(len(indices)) + 4 * np.finfo(float).eps * largest
+        return values, vectors, max(threshold, (self.tol or 0) * largest)
+
+    @cached_property
+    def whole(self) -> tuple[np.ndarray, np.ndarray, float]:
+        return self.spectrum(self.indices)
+
+    @property
+    def rank(self) -> int:
+        values, _, threshold = self.whole
+        return int((values > threshold).sum())
+
+    @property
+    def is_semidefinite(self) -> bool:
+        values, _, threshold = self.whole
+        return bool(values[0] >= -threshold)
+
+    @property
+    def is_strong(self) -> bool:
+        if not self.is_semidefinite or len(self.h) % 2:
+            return self.is_semidefinite
+        # A corner that completes the matrix exists if the next column is in its range.
+        values, vectors, threshold = self.whole
+        column = self.block(self.indices, np.array([self.size - 1]), shift=1)[:, 0]
+        growth = abs(self.block(self.indices[:-1], self.indices[:-1], shift=1)).max(initial=0)
+        outside = np.linalg.norm(column @ vectors[:, values <= threshold])
+        kept = values[values > threshold]
+        blur = min(10 * threshold / kept[0] ** 0.5, threshold**0.5) if kept.size else 0
+        return bool(outside <= blur * max(np.linalg.norm(column), growth))
+
+    def factor(self) -> np.ndarray:
+        """The `F` of shape (rank, size) for which `F.T @ F` is the scaled matrix."""
+        values, vectors, threshold = self.whole
+        vectors, roots = vectors[:, values > threshold], np.sqrt(values[values > threshold])
+        if self.size <= DENSE_UP_TO:
+            return (vectors * roots).T
+        pieces = np.array_split(np.arange(self.size), self.size // 4096 + 1)
+        return np.hstack([(vectors / roots).T @ self.block(self.indices, at) for at in pieces])
+
+    def require_strong(self, alternative: str) -> None:
+        """Raise an error that gives the offending eigenvalue, unless the generator is strong."""
+        if self.is_strong:
+            return
+        if self.is_semidefinite:
+            raise HankelValueError(
+                "The tensor is not strong: its generator has even length, and no corner entry "
+                f"makes the associated matrix positive semi-definite. {alternative}"
+            )
+        lowest, highest = extreme_eigenvalues(self.h[: 2 * self.size - 1])
+        cause = f"its associated matrix has the eigenvalue {lowest:.6g}."
+        if lowest > -1e-13 * highest:
+            cause = (
+                f"scaled to a unit diagonal, its associated matrix has the eigenvalue "
+                f"{self.whole[0][0]:.6g}. If the small entries are only noise, pass tol."
+            )
+        if ScaledMatrix(-self.h, self.precision, self.tol).is_strong:
+            alternative = "It is negative semi-definite, so decompose -H instead."
+        raise HankelValueError(f"The tensor is not strong: {cause} {alternative}")
+
+
+def extreme_eigenvalues(h: np.ndarray) -> tuple[float, float]:
+    """Bounds on the spectrum of a square Hankel matrix that exceed it by no more than its error."""
+    size = (len(h) + 1) // 2
+    matrix = CompactMatrix(h, Layout((size, size), (0, 0)), [0])
+    if matrix.is_zero:
+        return 0.0, 0.0
+    if size <= 2 * DENSE_UP_TO:
+        lowest, highest = np.linalg.eigvalsh(matrix.dense())[[0, -1]]
+    else:
+        # The shift keeps an end near zero from needing an accuracy relative to itself.
+        shift = 2 * abs(leading_eigenpairs(matrix.times, size, h.dtype, 1, 1e-3)[0][0])
+        lowest, highest = (sign * _top(matrix, sign, shift) for sign in (-1, 1))
+    margin = np.finfo(float).eps * (4 + size**0.5) * max(abs(lowest), abs(highest))
+    return float(lowest - margin) * matrix.scale, float(highest + margin) * matrix.scale
+
+
+def _top(matrix: CompactMatrix, sign: int, shift: float) -> float:
+    def times(x: np.ndarray) -> np.ndarray:
+        return sign * matrix.times(x) + shift * x
+
+    (value,), vectors = leading_eigenpairs(times, matrix.shape[0], matrix.dtype, 1, 1e-9, True)
+    return float(value - shift + np.linalg.norm(times(vectors[:, 0]) - value * vectors[:, 0]))
+
+
+def is_strong(tensor: HankelTensor, *, tol: float | None = None, verbose: bool = False) -> bool:
+    """Whether the associated matrix is positive semi-definite, up to rounding in each entry.
+
+    If the generator has even length, the matrix has one free corner entry, and some value of it
+    must make the matrix positive semi-definite. `hankel_tl.exact` decides with no rounding.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+        Real and square.
+    tol : float, optional
+        For noisy entries: eigenvalues smaller than `tol` times the largest count as zero.
+    verbose : bool
+        Show progress.
+    """
+    h = host_generator(tensor, "is_strong", differentiable=True)
+    with progress(verbose, "Finding the rank") as tick:
+        return ScaledMatrix(h, arrays.finfo(tensor.generator), tol, tick).is_strong

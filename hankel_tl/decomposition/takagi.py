@@ -1,0 +1,108 @@
+"""The Takagi factorisation of a Hankel matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core.lanczos import leading_eigenpairs
+from hankel_tl.core.limits import check_size
+from hankel_tl.core.progress import Tick, progress
+from hankel_tl.core.svd import CompactMatrix, check_basis
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.inputs import host_generator
+from hankel_tl.errors import HankelValueError, as_integer
+
+_DENSE_UP_TO = 1000
+
+
+def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tuple[Array, Array]:
+    """Factorise a square Hankel matrix as `U @ diag(d) @ U.T`.
+
+    Parameters
+    ----------
+    matrix : HankelTensor of order 2, or a dense Hankel matrix
+    rank : int, optional
+        How many of the largest terms to find, from FFT products alone. By default, all that
+        stand above rounding error.
+    verbose : bool
+        Show progress.
+
+    Returns
+    -------
+    U : array of shape (n, rank)
+        Orthonormal columns. They are real if the matrix is real and no term is negative.
+    d : array of shape (rank,)
+        The singular values, largest first.
+    """
+    if not isinstance(matrix, HankelTensor):
+        matrix = HankelTensor.from_dense(matrix)
+    if matrix.ndim != 2:
+        raise HankelValueError(
+            f"takagi takes a matrix, not a tensor of order {matrix.ndim}. Pass H.associated_matrix()."
+        )
+    generator, size = host_generator(matrix, "takagi", real=False), matrix.shape[0]
+    if rank is not None and (rank := as_integer(rank, "rank")) > size:
+        raise HankelValueError(f"rank must be at most the matrix's size, {size}, not {rank}.")
+    compact = CompactMatrix(generator, matrix._layout, [0])
+    rounding = (
+        float(arrays.finfo(matrix.generator).eps) * (4 + size**0.5) + np.finfo(float).eps * size
+    )
+    with progress(verbose, "Takagi") as tick:
+        vectors, values = (
+            _terms(compact, rank, tick) if rank else _all_terms(compact, rounding, tick)
+        )
+    negative = values < -rounding * abs(values).max(initial=0)
+    leading = vectors[abs(vectors).argmax(axis=0), np.arange(len(values))]
+    vectors = vectors * np.where(leading.real < 0, -1, 1)
+    if negative.any():
+        vectors = vectors * np.where(negative, 1j, 1)
+    with np.errstate(over="ignore"):
+        d = arrays.like(abs(values) * compact.scale, matrix.generator)
+    return arrays.like(vectors, matrix.generator), arrays.check_no_overflow(d, "A singular value")
+
+
+def _all_terms(matrix: CompactMatrix, rounding: float, tick: Tick) -> tuple[np.ndarray, np.ndarray]:
+    size = matrix.shape[0]
+    rank = 16 if size > _DENSE_UP_TO else size
+    while True:
+        vectors, values = _terms(matrix, rank, tick)
+        kept = abs(values) > rounding * abs(values[0])
+        if not kept.all() or rank == size:
+            return vectors[:, kept], values[kept]
+        decaying = abs(values[-1] / values[0]) < 0.9**rank
+        rank = 2 * rank if (decaying or rank < 64) and rank < 256 else size
+
+
+def _terms(matrix: CompactMatrix, rank: int, tick: Tick) -> tuple[np.ndarray, np.ndarray]:
+    """The leading columns and values. For a real matrix they are real, and the values signed."""
+    size, real = matrix.shape[0], matrix.dtype.kind == "f"
+    check_basis(size, rank, matrix.dtype)
+    if matrix.is_zero:
+        return np.eye(size, rank, dtype=matrix.dtype), np.zeros(rank)
+    # On real and imaginary parts, x -> A conj(x) is symmetric, with the eigenvalues +d and -d.
+    # Its eigenvectors are Takagi vectors even where d repeats.
+    if matrix.is_small(rank):
+        dense = matrix.dense()
+        if not real:
+            check_size(2 * dense.nbytes, "A full Takagi factorisation", "Ask for a lower rank")
+            dense = np.kron(dense.real, [[1, 0], [0, -1]]) + np.kron(dense.imag, [[0, 1], [1, 0]])
+        values, vectors = np.linalg.eigh(dense)
+    else:
+
+        def times(x: np.ndarray) -> np.ndarray:
+            tick()
+            return matrix.times(x) if real else matrix.times(x[::2] - 1j * x[1::2]).view(float)
+
+        length = size if real else 2 * size
+        values, vectors = leading_eigenpairs(times, length, np.dtype(float), rank, signed=not real)
+    order = np.argsort(-abs(values) if real else -values, kind="stable")[:rank]
+    values, vectors = values[order], vectors[:, order]
+    if real:
+        return vectors, values
+    # Where d is zero, both x and ix may have been found.
+    basis, triangle = np.linalg.qr(vectors[::2] + 1j * vectors[1::2])
+    return basis * np.where(triangle.diagonal().real < 0, -1, 1), abs(values)

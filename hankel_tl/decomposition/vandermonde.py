@@ -1,0 +1,174 @@
+"""The Vandermonde decomposition of a strong Hankel tensor: the paper's Algorithm 2."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tensorly.cp_tensor import CPTensor
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core.constructors import exponential_sum, powers
+from hankel_tl.core.layout import Layout
+from hankel_tl.core.limits import check_size
+from hankel_tl.core.progress import progress
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.implicit import attach_gradients
+from hankel_tl.decomposition.inputs import host_generator, relative_residual
+from hankel_tl.decomposition.quadrature import default_gamma, moment_rule
+from hankel_tl.decomposition.strength import ScaledMatrix
+from hankel_tl.errors import HankelValueError, as_real, warn
+
+_EXACT = "hankel_tl.exact.vandermonde_decomposition works in exact arithmetic."
+
+
+@dataclass(frozen=True, eq=False)
+class VandermondeDecomposition:
+    """A tensor with the generator `h[k] = sum(coefficients * poles**k)`."""
+
+    poles: Array
+    """A pole at infinity comes last, and adds its coefficient to the last entry alone."""
+    coefficients: Array
+    shape: tuple[int, ...]
+    residual: float
+    """The norm of the error in the generator, relative to the generator's."""
+    gamma: float | None = None
+    """The value that stood for the entry after the generator's last, if one was needed."""
+
+    def to_hankel(self) -> HankelTensor:
+        """The tensor that the decomposition stands for."""
+        layout = Layout.parse(self.shape)
+        generator = exponential_sum(self.poles, self.coefficients, *layout.generator_shape)
+        return HankelTensor._of(arrays.check_no_overflow(generator, "A power of a pole"), layout)
+
+    def to_cp(self) -> CPTensor:
+        """The same as a TensorLy CP tensor, whose factors are Vandermonde matrices."""
+        return cp_tensor(
+            self.coefficients * 1, [vandermonde_factor(self.poles, n) for n in self.shape]
+        )
+
+    def __repr__(self) -> str:
+        title = f"VandermondeDecomposition(shape={self.shape}, residual={self.residual:.1e})"
+        return table(title, {"pole": self.poles, "coefficient": self.coefficients})
+
+
+def vandermonde_factor(poles: Array, size: int) -> Array:
+    """A column of powers for each pole, and the last unit vector for one at infinity."""
+    check_size(len(poles) * size * poles.dtype.itemsize, "A CP factor", "Use a smaller shape")
+    xp = arrays.namespace(poles)
+    infinite = xp.isinf(poles)
+    with np.errstate(all="ignore"):
+        rows = powers(xp.where(infinite, xp.zeros_like(poles), poles), size)
+    return arrays.check_no_overflow(
+        xp.where(infinite[:, None], arrays.flip(rows), rows).mT, "A CP factor"
+    )
+
+
+def cp_tensor(weights: Array, factors: list[Array]) -> CPTensor:
+    if not len(weights):  # TensorLy has no rank 0
+        weights, factors = arrays.pad(weights, 0, 1), [arrays.pad(f, 0, 1) for f in factors]
+    return CPTensor((weights, factors))
+
+
+def table(title: str, columns: dict[str, Sequence[Any]], most: int = 30) -> str:
+    """A title over aligned columns, of which the first `most` rows are shown."""
+
+    def cell(value: Any) -> str:
+        return value if isinstance(value, str) else f"{arrays.to_numpy(value).item():.10g}"
+
+    cells = [[name, *map(cell, values[:most])] for name, values in columns.items()]
+    aligned = [[text.rjust(max(map(len, column))) for text in column] for column in cells]
+    hidden = len(next(iter(columns.values()))) - most
+    lines = ["  " + "  ".join(row) for row in zip(*aligned)]
+    return "\n".join([title, *lines, *[f"  and {hidden} more"] * (hidden > 0)])
+
+
+def vandermonde_decomposition(
+    tensor: HankelTensor, gamma: Any = None, *, tol: float | None = None, verbose: bool = False
+) -> VandermondeDecomposition:
+    """Write a strong Hankel tensor as a positive sum of powers of real Vandermonde vectors.
+
+    The rank is found from the data, and the poles come in ascending order. With a torch
+    generator, the finite poles and the coefficients are differentiable.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+        Real and strong.
+    gamma : float, optional
+        Stands for the entry after the generator's last. It matters only if the associated matrix
+        is nonsingular, when each value gives another decomposition. The default keeps the poles
+        finite and close together.
+    tol, verbose
+        As for `is_strong`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the rank is unclear, or the result does not reproduce the generator.
+    """
+    h = host_generator(tensor, "vandermonde_decomposition", square=False, differentiable=True)
+    given = None if gamma is None else as_real(gamma, "gamma")
+    generator, precision = tensor.generator, arrays.finfo(tensor.generator)
+    with progress(verbose, "Vandermonde decomposition") as tick:
+        matrix = first = ScaledMatrix(h, precision, tol, tick)
+        matrix.require_strong("general_vandermonde_decomposition takes any Hankel tensor.")
+        uses_gamma = given is not None and matrix.rank == matrix.size
+        if uses_gamma:
+            matrix = ScaledMatrix(np.append(h, given), precision, tol, tick)
+            if not matrix.is_semidefinite:
+                raise HankelValueError(
+                    f"gamma={given} is too small: as the corner entry of the associated matrix it "
+                    "leaves a negative eigenvalue. Raise it, or leave it out."
+                )
+        uses_default = len(matrix.h) % 2 == 1 and matrix.rank == matrix.size
+        if uses_default:
+            matrix = ScaledMatrix(
+                np.append(matrix.h, default_gamma(matrix.h)), precision, tol, tick
+            )
+        rule = moment_rule(matrix, tick)
+
+    poles, coefficients = (arrays.like(x, generator) for x in (rule.poles, rule.coefficients))
+    if (
+        arrays.is_torch(generator)
+        and not all(map(arrays.is_constant, (generator, gamma)))
+        and len(poles)
+    ):
+        xp, moments = arrays.namespace(generator), arrays.to_double(generator)
+        if uses_gamma:
+            entry = gamma if arrays.is_torch(gamma) else np.array(given)
+            moments = xp.concat([moments, arrays.like(entry, moments).reshape(1)])
+        if uses_default:
+            moments = xp.concat([moments, default_gamma(moments)])
+        poles, coefficients = (
+            arrays.like(x, generator) for x in attach_gradients(moments, rule, matrix.entry_sizes)
+        )
+    if len(matrix.h) > len(h) and np.isinf(rule.poles).any():  # that term lies past the generator
+        poles, coefficients = poles[:-1], coefficients[:-1]
+
+    rebuilt = exponential_sum(
+        *(arrays.to_double(arrays.to_numpy(x)) for x in (poles, coefficients)), len(h)
+    )
+    _warn_if_doubtful(first, rebuilt)
+    used = float(matrix.h[len(h)]) if len(matrix.h) > len(h) else None
+    return VandermondeDecomposition(
+        poles, coefficients, tensor.shape, relative_residual(h, rebuilt), used
+    )
+
+
+def _warn_if_doubtful(matrix: ScaledMatrix, rebuilt: np.ndarray) -> None:
+    values, _, threshold = matrix.whole
+    with np.errstate(all="ignore"):
+        error = abs((matrix.h - rebuilt) / matrix.entry_sizes).max()
+    # Rounding a pole to working precision costs its k-th power k roundings.
+    if not error <= 100 * threshold + 4 * len(rebuilt) * float(matrix.precision.eps):
+        warn(f"The decomposition misses a generator entry by {error:.1e} of its size. {_EXACT}")
+    elif matrix.tol is None and matrix.rank:
+        if values[-matrix.rank] < (10 if matrix.precision.bits == 32 else 300) * threshold:
+            warn(
+                "The associated matrix is so close to a lower rank that rounding hides the true "
+                f"poles. These {matrix.rank} reproduce the generator, but so would others. {_EXACT}"
+            )
