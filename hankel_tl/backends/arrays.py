@@ -76,6 +76,12 @@ def permute(array: Array, order: Sequence[int]) -> Array:
     return array.permute(tuple(order)) if is_torch(array) else array.transpose(tuple(order))
 
 
+def moveaxis(array: Array, source: int, destination: int) -> Array:
+    if is_torch(array):
+        return array.movedim(source, destination)  # its alias moveaxis fails under vmap
+    return np.moveaxis(array, source, destination)
+
+
 def pad(array: Array, before: int, after: int) -> Array:
     """Add zeros at the ends of the last axis. A NumPy result is always a fresh array."""
     if is_torch(array):

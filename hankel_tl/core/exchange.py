@@ -65,7 +65,6 @@ class Factorised:
 
     def index_sums(self, layout: Layout) -> Array:
         """For each generator entry of `layout`, the sum of the entries that it stands for."""
-        xp = namespace(self.core)
         if self.core.ndim == 1:
             *tables, last = (
                 functools.reduce(convolve, [self.factors[mode].mT for mode in group])
@@ -77,16 +76,16 @@ class Factorised:
             return (values.mT @ last).reshape(layout.generator_shape)
         values = arrays.permute(self.core, [mode for group in layout.groups for mode in group])
         for first, *others in layout.groups:
-            values = xp.moveaxis(values, 0, -1) @ self.factors[first].mT
+            values = arrays.moveaxis(values, 0, -1) @ self.factors[first].mT
             for mode in others:
-                values = convolve(xp.moveaxis(values, 0, -2), self.factors[mode].mT).sum(-2)
+                values = convolve(arrays.moveaxis(values, 0, -2), self.factors[mode].mT).sum(-2)
         return values
 
     def squared_norm(self) -> Array:
-        xp, values = namespace(self.core), self.core
+        values = self.core
         grams = [factor.mT @ arrays.conjugate(factor) for factor in self.factors]
         for gram in [math.prod(grams)] if values.ndim == 1 else grams:
-            values = xp.moveaxis(values, 0, -1) @ gram
+            values = arrays.moveaxis(values, 0, -1) @ gram
         return (values * arrays.conjugate(self.core)).sum().real
 
 

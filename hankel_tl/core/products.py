@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hankel_tl.backends import arrays
-from hankel_tl.backends.arrays import Array, namespace
+from hankel_tl.backends.arrays import Array
 from hankel_tl.core.cache import Cache
 from hankel_tl.core.correlation import Correlator
 from hankel_tl.core.layout import Layout
@@ -20,9 +20,7 @@ def correlator(cache: Cache, axis: int, template: Array) -> Correlator:
 
     def build(generator: Array) -> Correlator:
         signal = arrays.astype(arrays.in_library_of(generator, template), template.dtype)
-        return Correlator(
-            namespace(signal).moveaxis(signal, axis, -1) if axis + 1 < signal.ndim else signal
-        )
+        return Correlator(arrays.moveaxis(signal, axis, -1) if axis + 1 < signal.ndim else signal)
 
     if arrays.is_torch(template) and not arrays.is_constant(template.detach()):
         return build(cache.generator)  # inside torch.func or torch.compile, or off the CPU
@@ -49,7 +47,7 @@ def contract(
     batch = np.broadcast_shapes(*(operand.shape[:-1] for operand in promoted))
     _check_result_size(layout, vectors, batch, template, [generator, *promoted])
 
-    xp, values = namespace(template), None
+    values = None
     left = list(range(generator.ndim))
     # Dense modes go first, which leaves fewer rows to transform.
     for axis in sorted(left, key=lambda axis: len(layout.groups[axis])):
@@ -65,13 +63,13 @@ def contract(
         if values is None:
             along = correlator(cache, axis, template)
         else:
-            along = Correlator(xp.moveaxis(values, position, -1))
+            along = Correlator(arrays.moveaxis(values, position, -1))
         values = along(kernels, method, entrywise)
         if len(names) == len(layout.groups[axis]):
             values = values[..., 0]
             left.remove(axis)
         elif position != -1:
-            values = xp.moveaxis(values, -1, position)
+            values = arrays.moveaxis(values, -1, position)
     return generator if values is None else values
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from hankel_tl.backends.arrays import Array, namespace, pad, permute
+from hankel_tl.backends.arrays import Array, moveaxis, namespace, pad, permute
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.limits import check_size
 
@@ -37,14 +37,14 @@ def expand(generator: Array, coarse: Layout, fine: Layout) -> Array:
 
 def collapse(values: Array, fine: Layout, coarse: Layout) -> Array:
     """Add up the entries that `expand` would copy from one place. Leading axes are a batch."""
-    xp, parts = namespace(values), _parts(coarse, fine)
+    parts = _parts(coarse, fine)
     batch = values.ndim - len(fine.groups)
     order = [batch + axis for axes in parts for axis in axes]
     values = permute(values, [*range(batch), *order])
     for axes in reversed(parts):
         for _ in axes[1:]:
             values = _antidiagonal_sums(values)
-        values = xp.moveaxis(values, -1, batch)
+        values = moveaxis(values, -1, batch)
     return values
 
 

@@ -237,7 +237,7 @@ class HankelTensor(LazyArray):
     def to_unfolded(self, mode: int) -> Array:
         """The dense unfolding along `mode`. `tl.unfold` gives a lazy one."""
         mode, dense = self._layout.mode(mode), self._dense()
-        return namespace(dense).moveaxis(dense, mode, 0).reshape(self.shape[mode], -1)
+        return arrays.moveaxis(dense, mode, 0).reshape(self.shape[mode], -1)
 
     def to_vec(self) -> Array:
         """The dense tensor as one vector."""

@@ -1,0 +1,1 @@
+"""Eigenpairs, bounds on eigenvalues, and definiteness."""

@@ -1,0 +1,63 @@
+"""Examining the paper's conjectured third inheritance property, which fails in general."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from hankel_tl.backends import arrays
+from hankel_tl.core.layout import as_order, square_dimension
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.errors import as_integer
+from hankel_tl.spectral.eigenpairs import (
+    Eigenpair,
+    as_random_state,
+    find_extreme,
+    spectral_generator,
+)
+from hankel_tl.spectral.inheritance import h_eigenvalue_bounds
+from hankel_tl.spectral.search import Options
+
+
+@dataclass(frozen=True, eq=False)
+class ConjectureReport:
+    """The smallest H-eigenpairs found at two orders, and what they say of the conjecture."""
+
+    verdict: str
+    """One of:
+
+    - "premise fails": the lower order has a negative H-eigenvalue.
+    - "holds": the higher order is proved to have none.
+    - "possible counterexample": one was found at the higher order alone. A search cannot rule
+      them out at the lower order, so that needs a proof.
+    - "undecided": none was found at either order.
+    """
+    lower: Eigenpair | None
+    """None if no H-eigenvalue was found."""
+    higher: Eigenpair | None
+
+
+def examine_conjecture(
+    tensor: HankelTensor, q: int = 2, *, random_state: Any = 0
+) -> ConjectureReport:
+    """Test whether having no negative H-eigenvalue passes from `tensor` to q times its order."""
+    h = spectral_generator(tensor, "examine_conjecture", differentiable=True)
+    order = as_order(as_integer(q, "q", 2) * tensor.ndim)
+    square_dimension(len(h), order)
+    lifted, options = tensor.with_order(order), Options(as_random_state(random_state))
+    lower, higher = (find_extreme(at, h, "h", -1, options) for at in (tensor, lifted))
+
+    def is_negative(pair: Eigenpair | None) -> bool:
+        return pair is not None and bool(arrays.to_numpy(pair.value) < -1e-8 * abs(h).max())
+
+    if is_negative(lower):
+        verdict = "premise fails"
+    elif is_negative(higher):
+        verdict = "possible counterexample"
+    elif (higher and higher.proved_extreme) or h_eigenvalue_bounds(HankelTensor(h, order=order))[
+        0
+    ] >= 0:
+        verdict = "holds"
+    else:
+        verdict = "undecided"
+    return ConjectureReport(verdict, lower, higher)

@@ -1,0 +1,203 @@
+"""H- and Z-eigenpairs of real, square Hankel tensors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core.progress import progress
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.inputs import host_generator
+from hankel_tl.errors import HankelValueError, as_integer, as_real, check_choice, warn
+from hankel_tl.spectral import plane
+from hankel_tl.spectral.equations import Equations
+from hankel_tl.spectral.search import Found, Options, largest
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenpair:
+    """An eigenvalue and its vector, with the evidence for them."""
+
+    value: Array
+    """A scalar. With a torch generator it has first derivatives; the vector has none."""
+    vector: Array
+    """Of Euclidean length 1."""
+    residual: float
+    """The largest error in the equations, relative to the sizes of the terms that they add up."""
+    converged: bool
+    """Whether the residual is within the tolerance."""
+    proved_extreme: bool
+    """Whether no eigenvalue lies beyond this one. If false, it is only the best that was found."""
+
+    def __repr__(self) -> str:
+        return (
+            f"Eigenpair(value={arrays.to_numpy(self.value).item():.12g}, residual={self.residual:.1e}, "
+            f"converged={self.converged}, proved_extreme={self.proved_extreme})"
+        )
+
+
+def h_eigenpair(
+    tensor: HankelTensor,
+    which: str = "largest",
+    *,
+    n_starts: int | None = None,
+    n_iter_max: int = 1000,
+    tol: float = 1e-10,
+    random_state: Any = 0,
+    verbose: bool = False,
+) -> Eigenpair:
+    """An extreme solution of `H x^(m-1) = value * x**(m-1)`.
+
+    At odd orders there may be none, and an error says so when none is found.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+        Real, square, and of order at least 2.
+    which : "largest" or "smallest"
+    n_starts : int, optional
+        The number of random starts. By default up to 600, and fewer as the tensor grows.
+    n_iter_max : int
+        The most iterations of each stage.
+    tol : float
+        The residual at which the pair has converged. If it has not, `AccuracyWarning` is raised.
+    random_state : int, numpy.random.RandomState or None
+    verbose : bool
+        Show progress.
+    """
+    return _extreme(tensor, "h", which, _options(n_starts, n_iter_max, tol, random_state), verbose)
+
+
+def z_eigenpair(
+    tensor: HankelTensor,
+    which: str = "largest",
+    *,
+    n_starts: int | None = None,
+    n_iter_max: int = 1000,
+    tol: float = 1e-10,
+    random_state: Any = 0,
+    verbose: bool = False,
+) -> Eigenpair:
+    """An extreme solution of `H x^(m-1) = value * x`, with x of length 1.
+
+    The value is an extreme of the form on the unit sphere. The arguments are as for `h_eigenpair`.
+    """
+    return _extreme(tensor, "z", which, _options(n_starts, n_iter_max, tol, random_state), verbose)
+
+
+def all_eigenpairs(tensor: HankelTensor, kind: str = "h") -> list[Eigenpair]:
+    """Every real eigenpair of a tensor of dimension 2, by ascending value. `kind` is "h" or "z".
+
+    Of x and -x, both are listed only where their values differ in sign: for "z" at odd orders.
+    """
+    check_choice(kind, "kind", ("h", "z"))
+    equations = Equations(spectral_generator(tensor, "all_eigenpairs", True), tensor.ndim, kind)
+    if equations.dim != 2:
+        raise HankelValueError(
+            f"all_eigenpairs needs dimension 2, not {equations.dim}. Use h_eigenpair or z_eigenpair."
+        )
+    vectors = plane.eigenvectors(equations)
+    if vectors is None:
+        raise HankelValueError(f"Every vector is an eigenvector. {kind}_eigenpair gives the value.")
+    if kind == "z" and tensor.ndim % 2:
+        vectors = np.vstack([vectors, -vectors])
+    judged = sorted(((*map(float, equations.judge(x)), x) for x in vectors), key=lambda row: row[0])
+    return [
+        as_eigenpair(
+            tensor, equations, Found(x, value, residual, value in (judged[0][0], judged[-1][0]))
+        )
+        for value, residual, x in judged
+    ]
+
+
+def spectral_generator(
+    tensor: HankelTensor, function: str, differentiable: bool = False
+) -> np.ndarray:
+    h = host_generator(tensor, function, differentiable=differentiable)
+    if tensor.ndim < 2:
+        raise HankelValueError(f"{function} needs a tensor of order at least 2, not 1.")
+    return h
+
+
+def as_random_state(seed: Any) -> np.random.RandomState:
+    if isinstance(seed, np.random.RandomState):
+        return seed
+    return np.random.RandomState(
+        None if seed is None else as_integer(seed, "random_state", 0) % 2**32
+    )
+
+
+def _options(n_starts: Any, n_iter_max: Any, tol: Any, random_state: Any) -> Options:
+    count = None if n_starts is None else as_integer(n_starts, "n_starts")
+    return Options(
+        as_random_state(random_state),
+        count,
+        as_integer(n_iter_max, "n_iter_max"),
+        as_real(tol, "tol", 0),
+    )
+
+
+def _extreme(
+    tensor: HankelTensor, kind: str, which: str, options: Options, verbose: bool
+) -> Eigenpair:
+    check_choice(which, "which", ("largest", "smallest"))
+    h = spectral_generator(tensor, f"{kind}_eigenpair", differentiable=True)
+    with progress(verbose, "Eigenpair") as tick:
+        pair = find_extreme(
+            tensor, h, kind, 1 if which == "largest" else -1, options._replace(tick=tick)
+        )
+    if pair is None:
+        verdict = (
+            "has no real H-eigenvalue"
+            if tensor.shape[0] == 2
+            else "gave no real H-eigenvalue from any start"
+        )
+        raise HankelValueError(
+            f"This tensor {verdict}: at an odd order there need be none. Z-eigenvalues always "
+            "exist, and above dimension 2 a larger n_starts searches further."
+        )
+    return pair
+
+
+def find_extreme(
+    tensor: HankelTensor, h: np.ndarray, kind: str, sign: int, options: Options
+) -> Eigenpair | None:
+    if kind == "z" and tensor.ndim % 2 and h.max() <= 0:
+        flipped = True  # x -> -x negates an odd form, which makes this generator nonnegative
+    else:
+        flipped = sign < 0 and not (kind == "z" and tensor.ndim % 2)
+    equations = Equations(-h if flipped else h, tensor.ndim, kind)
+    found = largest(equations, options)
+    if found is None:
+        return None
+    vector = found.vector if flipped == (sign < 0) else -found.vector
+    return as_eigenpair(
+        tensor, equations, found._replace(vector=vector, value=sign * found.value), options.tol
+    )
+
+
+def as_eigenpair(
+    tensor: HankelTensor, equations: Equations, found: Found, tol: float = 1e-10
+) -> Eigenpair:
+    x, generator = found.vector, tensor.generator
+    if not (equations.kind == "z" and tensor.ndim % 2) and -x.min() > x.max():
+        x = -x
+    value = arrays.like(np.array(found.value * equations.scale), generator)
+    arrays.check_no_overflow(value, "The eigenvalue")
+    vector = arrays.like(x, generator)
+    if not arrays.is_constant(generator):
+        # To first order, the change in the vector does not move the value.
+        form = tensor.form(vector) / float((x ** (equations.exponent + 1)).sum())
+        value = value + (form - form.detach())
+    converged = found.residual <= tol
+    if not converged:
+        warn(
+            f"The eigenpair has not converged: its residual is {found.residual:.1e}. "
+            "Raise n_iter_max, or accept a larger tol."
+        )
+    value = value if arrays.is_torch(value) else value[()]
+    return Eigenpair(value, vector, found.residual, converged, bool(found.proved and converged))

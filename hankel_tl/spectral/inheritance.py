@@ -1,0 +1,164 @@
+"""The paper's two inheritance theorems, as constants and as bounds on H-eigenvalues."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.transform import power
+from hankel_tl.core.correlation import Correlator, convolve
+from hankel_tl.core.layout import as_order
+from hankel_tl.core.limits import check_size
+from hankel_tl.core.progress import silent
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.strength import ScaledMatrix, extreme_eigenvalues
+from hankel_tl.errors import (
+    HankelOverflowError,
+    HankelValueError,
+    SizeLimitError,
+    as_integer,
+    as_real,
+)
+from hankel_tl.spectral.eigenpairs import spectral_generator
+from hankel_tl.spectral.perron import perron
+from hankel_tl.spectral.quotient import Quotient, starting_points
+
+_ROUNDING = 1e-9
+"""Enclosures are widened by this share, ten times the error that the products allow."""
+
+
+@dataclass(frozen=True)
+class InheritanceConstants:
+    """The least (c1) and greatest (c2) of `norm(y * ... * y, m)**m / norm(y, q m)**(q m)`."""
+
+    c1: tuple[float, float]
+    """Proved lower and upper bounds."""
+    c2: tuple[float, float]
+    """Proved lower and upper bounds."""
+    c1_estimate: float
+    """The least value that a search found. It may be too high, so it is no safe constant."""
+    c2_estimate: float
+    """The greatest value that a search found."""
+
+
+def inheritance_constants(order: int, q: int, dim: int) -> InheritanceConstants:
+    """The constants that carry bounds on H-eigenvalues from `order` to `q * order`.
+
+    Parameters
+    ----------
+    order : int
+        The lower order m, which is even.
+    q : int
+        The number of factors in the convolution.
+    dim : int
+        The dimension at the higher order. At the lower it is `q * (dim - 1) + 1`.
+    """
+    order, q, dim = as_order(order, 2), as_integer(q, "q"), as_integer(dim, "dim")
+    if order % 2:
+        raise HankelValueError(f"order must be even, not {order}: an odd order passes on no bound.")
+    lowest, (low, high) = _c1_lower(order, q, dim), _c2(order, q, dim)
+    estimate = 1.0
+    if lowest < 1:
+        quotient = Quotient(
+            lambda y: -_convolution_product(order, q, y, False), q * order, q * order
+        )
+        starts = starting_points(dim, int(np.clip(2**14 // dim, 1, 100)), np.random.RandomState(0))
+        estimate = min(-quotient.evaluate(quotient.maximise(starts, 200, silent))[1].item(), 1.0)
+    return InheritanceConstants(
+        (lowest, 1.0), (low, high), estimate, min(low / (1 - _ROUNDING), high)
+    )
+
+
+def _c1_lower(order: int, q: int, dim: int) -> float:
+    return 1.0 if q == 1 else float(q * (dim - 1) + 1) ** (1 - order // 2)
+
+
+def _c2(order: int, q: int, dim: int) -> tuple[float, float]:
+    if q == 1 or dim == 1:
+        return 1.0, 1.0
+    if order * q * math.log10(dim) > 250:
+        raise HankelOverflowError("The constant c2 is too large for float64. Use a lower order.")
+    check_size(8 * q * dim, "The convolution power", "Use a smaller dim")
+    apply = functools.partial(_convolution_product, order, q)
+    found = perron(apply, q * order, dim, 200 if dim <= 10_000 else 12, shifted=False)
+    return found.lower * (1 - _ROUNDING), min(
+        found.upper * (1 + _ROUNDING), float(dim) ** (order * (q - 1))
+    )
+
+
+def _convolution_product(order: int, q: int, y: np.ndarray, entrywise: bool = True) -> np.ndarray:
+    """The product with the tensor whose form is `norm(y * ... * y, order)**order`."""
+    convolved = functools.reduce(lambda a, b: convolve(a, b, entrywise=False), [y] * q)
+    return Correlator(power(convolved, order - 1))([(y, q - 1)], entrywise=entrywise)
+
+
+def h_eigenvalue_bounds(
+    tensor: HankelTensor, *, known: tuple[float, float] | None = None, lower_order: int = 2
+) -> tuple[float, float]:
+    """An interval that holds every H-eigenvalue. An end that no theorem bounds is infinite.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+        Real and square.
+    known : (lower, upper), optional
+        Bounds on the H-eigenvalues of `tensor.with_order(lower_order)`, which may be infinite.
+        They are lifted, and tighten the bounds that the associated matrix gives.
+    lower_order : int
+        The order at which `known` holds: even, and a divisor of the tensor's.
+    """
+    h = spectral_generator(tensor, "h_eigenvalue_bounds")
+    order, dim, lower_order = tensor.ndim, tensor.shape[0], as_order(lower_order, 2)
+    if known is not None and (lower_order % 2 or order % lower_order):
+        raise HankelValueError(
+            f"lower_order must be even and divide {order}, but is {lower_order}."
+        )
+    if known is None and lower_order != 2:
+        raise HankelValueError(
+            "lower_order is the order of known bounds. Pass known=(lower, upper)."
+        )
+    given = None if known is None else _as_interval(known)
+    lowest, highest = extreme_eigenvalues(h[: len(h) - 1 + len(h) % 2])
+    positive, negative = (_is_strong(sign * h, arrays.finfo(tensor.generator)) for sign in (1, -1))
+    lowest, highest = (
+        max(lowest, 0.0) if positive else lowest,
+        min(highest, 0.0) if negative else highest,
+    )
+    if order % 2:
+        return lowest if positive else -math.inf, highest if negative else math.inf
+    lower, upper = _lifted(lowest, highest, 2, order // 2, dim)
+    if given is not None:
+        low, high = _lifted(*given, lower_order, order // lower_order, dim)
+        lower, upper = max(lower, low), min(upper, high)
+    if lower > upper:
+        raise HankelValueError(f"The known bounds {known} contradict the associated matrix.")
+    return lower, upper
+
+
+def _is_strong(h: np.ndarray, precision: Any) -> bool:
+    try:
+        return ScaledMatrix(h, precision).is_strong
+    except SizeLimitError:
+        return False
+
+
+def _as_interval(known: Any) -> tuple[float, float]:
+    if np.shape(known) != (2,):
+        raise HankelValueError(f"known must be a pair (lower, upper), not {known!r}.")
+    lower, upper = (
+        float(end) if end in (-math.inf, math.inf) else as_real(end, "Each of known")
+        for end in known
+    )
+    if lower > upper:
+        raise HankelValueError(f"known must be (lower, upper) with lower <= upper, not {known}.")
+    return lower, upper
+
+
+def _lifted(lower: float, upper: float, order: int, q: int, dim: int) -> tuple[float, float]:
+    c1, c2 = _c1_lower(order, q, dim), _c2(order, q, dim)[1]
+    return lower * (c1 if lower >= 0 else c2), upper * (c1 if upper <= 0 else c2)

@@ -1,0 +1,69 @@
+"""Power iterations for nonnegative tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hankel_tl.backends.transform import power
+from hankel_tl.core.progress import Tick, silent
+
+Apply = Callable[[np.ndarray], np.ndarray]
+
+_MEMORY = 4
+
+
+class Perron(NamedTuple):
+    vector: np.ndarray
+    product: np.ndarray
+    lower: float
+    upper: float
+
+
+def perron(
+    apply: Apply, order: int, dim: int, n_iter_max: int, shifted: bool, tick: Tick = silent
+) -> Perron:
+    """The largest H-eigenvalue of a symmetric nonnegative tensor, enclosed by Collatz-Wielandt.
+
+    A tensor with zero entries can make the plain iteration cycle, which a shift prevents.
+    """
+    x, lower, upper = np.full(dim, dim**-0.5), 0.0, np.inf
+    for remaining in reversed(range(n_iter_max)):
+        product, powered = apply(x), power(x, order - 1)
+        lower = float(product @ x / (powered @ x))
+        upper = min(upper, float((product / powered).max()))
+        tick()
+        if upper - lower <= 1e-12 * lower or not remaining:
+            break
+        x = (product / lower + 0.25 * shifted * powered) ** (1 / (order - 1))
+        x = np.maximum(x / np.linalg.norm(x), 1e-280 ** (1 / order))
+    return Perron(x, product, lower, upper)
+
+
+def z_power(
+    apply: Apply, dim: int, tol: float, n_iter_max: int, tick: Tick
+) -> tuple[np.ndarray, np.ndarray]:
+    """A nonnegative Z-eigenvector and its product, by power steps with Anderson's acceleration."""
+    x = np.full(dim, dim**-0.5)
+    images, errors = np.empty((2, _MEMORY, dim))
+    gram, value, kept = np.empty((_MEMORY, _MEMORY)), 0.0, 0
+    for remaining in reversed(range(n_iter_max)):
+        product = apply(x)
+        previous, value = value, product @ x
+        kept = 0 if value < previous * (1 - 1e-12) else kept  # the acceleration overshot
+        slot, kept = kept % _MEMORY, kept + 1
+        np.divide(product, np.linalg.norm(product) or 1, out=images[slot])
+        np.subtract(images[slot], x, out=errors[slot])
+        used = min(kept, _MEMORY)
+        gram[slot, :used] = gram[:used, slot] = errors[:used] @ errors[slot]
+        tick()
+        if gram[slot, slot] <= (tol / 2) ** 2 or not remaining or not product.any():
+            break
+        sizes = np.sqrt(gram.diagonal()[:used])
+        balanced = gram[:used, :used] / np.outer(sizes, sizes) + 1e-12 * np.eye(used)
+        shares = np.linalg.solve(balanced, 1 / sizes) / sizes
+        x = np.abs(shares / shares.sum() @ images[:used])
+        x /= np.linalg.norm(x)
+    return x, product
