@@ -26,6 +26,17 @@ from hankel_tl.decomposition.strength import is_strong
 from hankel_tl.decomposition.takagi import takagi
 from hankel_tl.decomposition.vandermonde import VandermondeDecomposition, vandermonde_decomposition
 from hankel_tl.errors import AccuracyWarning, HankelError
+from hankel_tl.signal.denoising import denoise
+from hankel_tl.signal.fitting import fit_exponentials
+from hankel_tl.signal.result import ExponentialFit
+from hankel_tl.spectral.conjecture import ConjectureReport, examine_conjecture
+from hankel_tl.spectral.definiteness import Definiteness, definiteness
+from hankel_tl.spectral.eigenpairs import Eigenpair, all_eigenpairs, h_eigenpair, z_eigenpair
+from hankel_tl.spectral.inheritance import (
+    InheritanceConstants,
+    h_eigenvalue_bounds,
+    inheritance_constants,
+)
 
 __version__ = "0.1.0"
 
@@ -47,6 +58,20 @@ __all__ = [
     "VandermondeDecomposition",
     "general_vandermonde_decomposition",
     "ConfluentDecomposition",
+    "h_eigenpair",
+    "z_eigenpair",
+    "all_eigenpairs",
+    "Eigenpair",
+    "h_eigenvalue_bounds",
+    "inheritance_constants",
+    "InheritanceConstants",
+    "definiteness",
+    "Definiteness",
+    "examine_conjecture",
+    "ConjectureReport",
+    "fit_exponentials",
+    "ExponentialFit",
+    "denoise",
     "available_ffts",
     "get_fft",
     "set_fft",

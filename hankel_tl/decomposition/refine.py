@@ -96,7 +96,7 @@ class Problem:
 
     def refine(
         self,
-        terms: Terms,
+        start: Terms | Fit,
         *,
         partners: np.ndarray | None = None,
         n_iter_max: int = 50,
@@ -107,18 +107,16 @@ class Problem:
 
         Poles at exactly zero or infinity stay, and `partners` stay each other's conjugates.
         """
-        free = np.flatnonzero(terms.bases != 0)
-        fit, damping = self.solve(terms, free), 0.0
-        fit = (
-            self.solve(terms, free, fit.coefficients)
-            if fit.cost < np.inf and len(self.data) < 2**16
-            else fit
-        )
+        free = np.flatnonzero((start if isinstance(start, Terms) else start.terms).bases != 0)
+        fit, damping = self.solve(start, free) if isinstance(start, Terms) else start, 0.0
+        if fit.cost < np.inf and fit.terms.length < 2**16:
+            fit = self.solve(fit.terms, free, fit.coefficients)
         for _ in range(n_iter_max):
             if not free.size or not np.linalg.norm(fit.target) > tol * fit.cost:
                 return fit
             bases = fit.terms.bases.copy()
             bases[free] += least_squares(fit.jacobian, fit.target[:, None], damping)[:, 0]
+            bases[free[abs(bases[free]) < 1e-150]] = 1e-150  # exactly zero would mean fixed
             if partners is not None:
                 bases = (bases + bases[partners].conj()) / 2
             change = (abs(bases - fit.terms.bases)[free] / abs(fit.terms.bases[free])).max()
@@ -126,7 +124,7 @@ class Problem:
                 return fit
             moved = fit.terms.moved(bases)
             # Coefficients of distant poles would leave a residual too large to cancel accurately.
-            near = change * terms.length < 1 and (moved.mirrored == fit.terms.mirrored).all()
+            near = change * moved.length < 1 and (moved.mirrored == fit.terms.mirrored).all()
             trial = self.solve(moved, free, fit.coefficients if near else None)
             tick()
             if trial.cost < fit.cost:

@@ -1,0 +1,1 @@
+"""Fitting exponentials to signals, and denoising."""

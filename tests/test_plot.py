@@ -1,0 +1,38 @@
+import matplotlib
+import numpy as np
+import pytest
+
+import hankel_tl as htl
+from tests.helpers import assert_close, host, noise, refused
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    matplotlib.pyplot.close("all")
+
+
+def test_the_pictures_show_the_fit(backend):
+    signal = np.cos(0.3 * np.arange(100)) + 0.1 * noise(100)
+    f = htl.fit_exponentials(signal, dt=0.5)
+    top, bottom = axes = htl.plot.fit(f, signal)
+    assert_close(top.lines[0].get_xydata(), np.column_stack([0.5 * np.arange(100), signal]))
+    assert_close(bottom.lines[1].get_ydata(), signal - host(f.predict(range(100))))
+    assert htl.plot.fit(f, signal, axes) is axes
+    ax = htl.plot.poles(f)
+    assert_close(ax.lines[1].get_xydata() @ [1, 1j], f.poles)
+    assert htl.plot.poles(f, ax) is ax
+    assert_close(htl.plot.singular_values(f).lines[0].get_ydata(), f.singular_values[:2])
+    with refused(ValueError, "pair"):
+        htl.plot.fit(f, signal, ax)
+    with refused(ValueError, "shape"):
+        htl.plot.fit(f, np.ones((100, 2)))
+
+
+def test_poles_of_a_decomposition():
+    v = htl.vandermonde_decomposition(htl.vandermonde_tensor([0.5, np.inf], [1, 1], (4, 4)))
+    assert "infinity" in htl.plot.poles(v).get_title()
+    with refused(TypeError, "fit_exponentials"):
+        htl.plot.singular_values(v)
