@@ -6,7 +6,7 @@ Importing this package registers the tensor-algebra backend that
 """
 
 import importlib as _importlib
-from types import ModuleType as _ModuleType
+import typing as _typing
 
 from hankel_tl import tenalg as _tenalg  # noqa: F401  (registers the backend)
 from hankel_tl.backends.hookspec import hookimpl
@@ -16,27 +16,32 @@ from hankel_tl.core.exchange import inner, nearest_hankel, relative_error
 from hankel_tl.core.limits import set_dense_limit
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import linear_operator
-from hankel_tl.decomposition.general import (
-    ConfluentDecomposition,
-    general_vandermonde_decomposition,
-)
-from hankel_tl.decomposition.nodal import nodal_vandermonde_decomposition
-from hankel_tl.decomposition.sos import SumOfSquares, sos_decomposition
-from hankel_tl.decomposition.strength import is_strong
-from hankel_tl.decomposition.takagi import takagi
-from hankel_tl.decomposition.vandermonde import VandermondeDecomposition, vandermonde_decomposition
 from hankel_tl.errors import AccuracyWarning, HankelError
-from hankel_tl.signal.denoising import denoise
-from hankel_tl.signal.fitting import fit_exponentials
-from hankel_tl.signal.result import ExponentialFit
-from hankel_tl.spectral.conjecture import ConjectureReport, examine_conjecture
-from hankel_tl.spectral.definiteness import Definiteness, definiteness
-from hankel_tl.spectral.eigenpairs import Eigenpair, all_eigenpairs, h_eigenpair, z_eigenpair
-from hankel_tl.spectral.inheritance import (
-    InheritanceConstants,
-    h_eigenvalue_bounds,
-    inheritance_constants,
-)
+
+if _typing.TYPE_CHECKING:
+    from hankel_tl.decomposition.general import (
+        ConfluentDecomposition,
+        general_vandermonde_decomposition,
+    )
+    from hankel_tl.decomposition.nodal import nodal_vandermonde_decomposition
+    from hankel_tl.decomposition.sos import SumOfSquares, sos_decomposition
+    from hankel_tl.decomposition.strength import is_strong
+    from hankel_tl.decomposition.takagi import takagi
+    from hankel_tl.decomposition.vandermonde import (
+        VandermondeDecomposition,
+        vandermonde_decomposition,
+    )
+    from hankel_tl.signal.denoising import denoise
+    from hankel_tl.signal.fitting import fit_exponentials
+    from hankel_tl.signal.result import ExponentialFit
+    from hankel_tl.spectral.conjecture import ConjectureReport, examine_conjecture
+    from hankel_tl.spectral.definiteness import Definiteness, definiteness
+    from hankel_tl.spectral.eigenpairs import Eigenpair, all_eigenpairs, h_eigenpair, z_eigenpair
+    from hankel_tl.spectral.inheritance import (
+        InheritanceConstants,
+        h_eigenvalue_bounds,
+        inheritance_constants,
+    )
 
 __version__ = "0.1.0"
 
@@ -83,8 +88,36 @@ __all__ = [
     "AccuracyWarning",
 ]
 
+# The upper layers load on first use, which keeps the import about as quick as TensorLy's.
+_ON_DEMAND = {
+    "decomposition.general": ("ConfluentDecomposition", "general_vandermonde_decomposition"),
+    "decomposition.nodal": ("nodal_vandermonde_decomposition",),
+    "decomposition.sos": ("SumOfSquares", "sos_decomposition"),
+    "decomposition.strength": ("is_strong",),
+    "decomposition.takagi": ("takagi",),
+    "decomposition.vandermonde": ("VandermondeDecomposition", "vandermonde_decomposition"),
+    "signal.denoising": ("denoise",),
+    "signal.fitting": ("fit_exponentials",),
+    "signal.result": ("ExponentialFit",),
+    "spectral.conjecture": ("ConjectureReport", "examine_conjecture"),
+    "spectral.definiteness": ("Definiteness", "definiteness"),
+    "spectral.eigenpairs": ("Eigenpair", "all_eigenpairs", "h_eigenpair", "z_eigenpair"),
+    "spectral.inheritance": (
+        "InheritanceConstants",
+        "h_eigenvalue_bounds",
+        "inheritance_constants",
+    ),
+}
 
-def __getattr__(name: str) -> _ModuleType:
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def __getattr__(name: str) -> _typing.Any:
     if name in ("nn", "exact", "plot"):
         return _importlib.import_module(f"hankel_tl.{name}")
+    for module, names in _ON_DEMAND.items():
+        if name in names:
+            return getattr(_importlib.import_module(f"hankel_tl.{module}"), name)
     raise AttributeError(f"module 'hankel_tl' has no attribute {name!r}")

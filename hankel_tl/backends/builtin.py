@@ -55,10 +55,10 @@ class ScipyFFT(_Builtin):
         return scipy.fft.ifft(x, axis=axis, overwrite_x=True, workers=workers)
 
     def rfft(self, x: Array, axis: int, workers: int) -> Array:
-        return scipy.fft.rfft(x, axis=axis, workers=workers)
+        return scipy.fft.rfft(x, None, axis, None, False, workers)
 
     def irfft(self, x: Array, n: int, axis: int, workers: int) -> Array:
-        return scipy.fft.irfft(x, n, axis, workers=workers)
+        return scipy.fft.irfft(x, n, axis, None, False, workers)
 
 
 class TorchFFT(_Builtin):

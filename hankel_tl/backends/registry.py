@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import importlib.metadata
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,6 +27,8 @@ _threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else
 @functools.cache
 def _discover() -> tuple[dict[str, FFT], tuple[str, ...]]:
     """The plugins by name, and a message for each one that failed to load."""
+    import importlib.metadata  # slow to import
+
     manager = pluggy.PluginManager(hookspec.PROJECT)
     manager.add_hookspecs(hookspec)
     sources: list[tuple[str, Callable[[], Any]]] = [
@@ -84,7 +85,7 @@ def _current() -> FFT:
 
 def fft_for(array: Array) -> FFT:
     """The chosen plugin if it serves `array`, else the default for its library."""
-    fft = _current()
+    fft = _in_context.get() or _chosen or _current()
     if fft.serves(array):
         return fft
     return TORCH if is_torch(array) else SCIPY

@@ -28,8 +28,10 @@ from hankel_tl.backends.hookspec import FFT
 
 # Crossovers, measured with benchmarks/crossovers.py.
 SPLIT_FROM = 12_000
-SPLIT_TORCH_FROM = 100_000
-THREADS_FROM = 300_000
+SPLIT_TORCH_FROM = 40_000
+THREADS_FROM = 150_000
+
+_IN_CACHE = 8192
 
 
 @functools.lru_cache(maxsize=256)
@@ -38,7 +40,7 @@ def split(size: int) -> tuple[int, int]:
     # Strides that are multiples of a large power of two thrash the cache.
     options = [
         (rows, next_fast_len(-(-size // rows), real=True))
-        for rows in (200, 240, 250, 270, 300, 360, 400)
+        for rows in ((400, 360, 320, 300) if size > 10**5 else (200, 160, 120, 100))
     ]
     return min(options, key=lambda pair: pair[0] * pair[1] * (1.2 if pair[1] % 64 == 0 else 1))
 
@@ -65,9 +67,41 @@ def power(spectrum: Array, exponent: int) -> Array:
     """An integer power by repeated squaring, which is far quicker than complex `**`."""
     if exponent == 1:
         return spectrum
+    if exponent == 2:
+        return spectrum * spectrum
     half = power(spectrum, exponent // 2)
     square = half * half if half is spectrum else multiply(half, half)
     return multiply(square, spectrum) if exponent % 2 else square
+
+
+def times_power(scratch: Array, exponent: int, factor: Array) -> Array:
+    """`scratch**exponent * factor` for two spectra, in place and in cache where NumPy can."""
+    if type(scratch) is not np.ndarray:
+        return power(scratch, exponent) * factor
+    if len(scratch) > _IN_CACHE and exponent > 1:
+        for start in range(0, len(scratch), _IN_CACHE):
+            times_power(
+                scratch[start : start + _IN_CACHE], exponent, factor[start : start + _IN_CACHE]
+            )
+        return scratch
+    if exponent > 1:
+        scratch *= power(scratch, exponent - 1)
+    scratch *= factor
+    return scratch
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Sums of products along the last axis, with nothing conjugated."""
+    if is_torch(a):
+        return namespace(a).einsum("...i,...i->...", a, b)
+    if a.shape[-1] > _IN_CACHE:
+        # BLAS would start threads for a long sum, which then spin and starve the transforms'.
+        whole = a.shape[-1] - a.shape[-1] % _IN_CACHE
+        runs = (
+            x[..., :whole].reshape(*x.shape[:-1], whole // _IN_CACHE, _IN_CACHE) for x in (a, b)
+        )
+        return dot(*runs).sum(-1) + dot(a[..., whole:], b[..., whole:])
+    return np.asarray(b @ a) if a.ndim == 1 else (a[..., None, :] @ b[..., None])[..., 0, 0]
 
 
 class Transform:
@@ -76,6 +110,7 @@ class Transform:
     def __init__(self, fft: FFT, rows: int, columns: int, real: bool) -> None:
         self.fft, self.rows, self.columns, self.real = fft, rows, columns, real
         self.length = rows * columns
+        self._short = real and rows == 1
 
     @classmethod
     def covering(cls, size: int, array: Array) -> Transform:
@@ -87,6 +122,10 @@ class Transform:
 
     def forward(self, x: Array) -> Array:
         """The spectrum of `x`, padded with zeros."""
+        if self._short and type(x) is np.ndarray and x.ndim == 1:  # every microsecond shows here
+            padded = np.zeros(self.length, x.dtype)
+            padded[: len(x)] = x
+            return self.fft.rfft(padded, -1, 1)
         x = pad(x, 0, self.length - x.shape[-1])
         first = self.fft.rfft if self.real else self.fft.fft
         workers = self._workers(x)
@@ -98,6 +137,8 @@ class Transform:
 
     def inverse(self, spectrum: Array) -> Array:
         """The signal with this spectrum, which may be overwritten."""
+        if self._short and spectrum.ndim == 1:
+            return self.fft.irfft(spectrum, self.length, -1, 1)
         workers = self._workers(spectrum)
         if self.rows == 1:
             return self._last_step(spectrum, self.length, -1, workers)
@@ -131,6 +172,6 @@ class Transform:
         return x
 
     def _workers(self, x: Array) -> int:
-        if is_torch(x) or x.size // x.shape[-1] * self.length < THREADS_FROM:
+        if type(x) is not np.ndarray or x.size // x.shape[-1] * self.length < THREADS_FROM:
             return 1
         return registry.threads()

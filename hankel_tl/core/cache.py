@@ -24,6 +24,10 @@ class Cache:
         self.generator = generator
         self._state: tuple[Array, dict[Hashable, Any]] = (None, {})
 
+    def peek(self, key: Hashable) -> Any:
+        """What is kept under `key` for a NumPy generator, or None: the quick way in."""
+        return self._state[1].get(key)
+
     def get(self, key: Hashable, compute: Callable[[Array], T]) -> T:
         """`compute(generator)`, remembered under `key` while the generator stays the same."""
         source = self.generator

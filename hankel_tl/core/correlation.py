@@ -14,9 +14,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hankel_tl.backends import arrays
+from hankel_tl.backends import arrays, registry
 from hankel_tl.backends.arrays import Array, all_true, is_torch, namespace
-from hankel_tl.backends.transform import Transform, multiply, power
+from hankel_tl.backends.transform import Transform, dot, multiply, power, times_power
 from hankel_tl.core import trust
 from hankel_tl.core.careful import careful_convolve, direct_convolve
 from hankel_tl.errors import HankelOverflowError, check_choice
@@ -26,8 +26,9 @@ Kernels: TypeAlias = Sequence[tuple[Array, int]]
 
 METHODS = ("auto", "fft", "direct")
 
-# Multiplications up to which direct sums are quicker, measured with benchmarks/crossovers.py.
-DIRECT_UP_TO = 100_000
+# Multiplications up to which sums are direct; see benchmarks/crossovers.py. For a batch they
+# are never the quicker, but at this size they cost microseconds and need no accuracy check.
+DIRECT_UP_TO = 150_000
 BATCHED_DIRECT_UP_TO = 10_000
 
 _BLOCK_ENTRIES = 2**21
@@ -41,11 +42,13 @@ class Correlator:
     def __init__(self, signal: Array) -> None:
         self.signal = signal
         self._spectra: dict[tuple[Any, ...], Array] = {}
+        self._plan: tuple[Transform, Array] | None = None
         self._recent_kernels: tuple[tuple[Any, Array, Array], ...] = ()
 
     @cached_property
     def _profile(self) -> trust.Profile:
-        return trust.Profile.of(self.signal)
+        with np.errstate(all="ignore"):
+            return trust.Profile.of(self.signal)
 
     def __call__(self, kernels: Kernels, method: str = "auto", entrywise: bool = True) -> Array:
         """Correlate, refusing NaN and overflow.
@@ -53,7 +56,8 @@ class Correlator:
         With `entrywise` false, "auto" makes each row accurate relative to its largest entry
         alone, which is all that a least-squares step needs.
         """
-        check_choice(method, "method", METHODS)
+        if method is not METHODS[0]:
+            check_choice(method, "method", METHODS)
         signal = self.signal
         length, cost, rows = signal.shape[-1], 0, 1
         plain = type(signal) is np.ndarray and signal.ndim == 1
@@ -67,9 +71,15 @@ class Correlator:
 
         if length == 1 == len(kernels) == kernels[0][1]:
             with np.errstate(all="ignore"):
-                result = _dot(signal, kernels[0][0])[..., None]
+                result = dot(signal, kernels[0][0])[..., None]
         elif method == "direct" or rows == 0 or (small and method == "auto"):
             result = _direct(signal, kernels, plain)
+        elif (
+            length > 1
+            and len(kernels) == 1
+            and (quick := self._quick(*kernels[0], length)) is not None
+        ):
+            return quick
         else:
             with np.errstate(all="ignore"):
                 if method == "auto" and arrays.is_readable(signal):
@@ -87,6 +97,25 @@ class Correlator:
                 f"The product overflows {signal.dtype}. Scale the generator or the operands down."
             )
         return result
+
+    def _quick(self, kernel: Array, count: int, length: int) -> Array:
+        """One vector's product with a level signal, if its norm alone rules out trouble."""
+        signal = self.signal
+        if kernel.ndim > 1 or signal.ndim > 1:
+            return None
+        if type(signal) is not np.ndarray and not all(map(arrays.is_constant, (signal, kernel))):
+            return None
+        if not self._profile.admits(kernel, count):
+            return None
+        size, plan = len(signal), self._plan
+        if plan is None or plan[0].fft is not registry.fft_for(signal):
+            transform = Transform.covering(size, signal)
+            plan = self._plan = transform, self._spectrum(transform, dual=False)
+        transform, own = plan
+        product = transform.inverse(times_power(transform.forward(kernel), count, own))
+        if type(product) is np.ndarray:
+            return product[size - 1 : size - length - 1 : -1].copy()
+        return arrays.flip(product[size - length : size])
 
     def by_fft(self, kernels: Kernels, transform: Transform | None = None) -> Array:
         """Correlate by FFT with no check: accurate relative to the operands' norms."""
@@ -139,7 +168,7 @@ class Correlator:
                 joint = joint * other
             norm = trust.row_norms(joint) if measure else None
             if length == 1:  # Parseval's identity saves the inverse transform
-                total = _dot(own, joint)[..., None]
+                total = dot(own, joint)[..., None]
                 return (total.real if transform.real else total), norm
             product = multiply(joint, own) if others or not reuse else joint * own
             window = arrays.flip(transform.inverse(product)[..., size - length : size])
@@ -232,12 +261,6 @@ def convolve(a: Array, b: Array, entrywise: bool = True) -> Array:
 def _batch_shape(operands: Sequence[Array]) -> tuple[int, ...]:
     shapes = {tuple(operand.shape[:-1]) for operand in operands} - {()}
     return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
-
-
-def _dot(a: Array, b: Array) -> Array:
-    if is_torch(a):
-        return namespace(a).einsum("...i,...i->...", a, b)
-    return np.asarray(b @ a) if a.ndim == 1 else (a[..., None, :] @ b[..., None])[..., 0, 0]
 
 
 def _in_blocks(

@@ -18,6 +18,9 @@ from hankel_tl.core.limits import check_size
 def correlator(cache: Cache, axis: int, template: Array) -> Correlator:
     """The correlator along one axis of the generator, in the library and dtype of `template`."""
 
+    if type(template) is np.ndarray and (known := cache.peek((axis, template.dtype))):
+        return known
+
     def build(generator: Array) -> Correlator:
         signal = arrays.astype(arrays.in_library_of(generator, template), template.dtype)
         return Correlator(arrays.moveaxis(signal, axis, -1) if axis + 1 < signal.ndim else signal)

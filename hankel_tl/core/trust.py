@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hankel_tl.backends.arrays import Array, all_true, detach, finfo, is_torch, namespace
+from hankel_tl.backends.transform import dot
 
 _NEIGHBOURS = 8
 
@@ -21,7 +23,10 @@ def row_norms(array: Array) -> Array:
     """Norms along the last axis, which may overflow or underflow."""
     if is_torch(array):
         return namespace(array).linalg.vector_norm(detach(array), axis=-1)
-    return np.sqrt(np.vecdot(array, array).real)
+    if array.shape[-1] <= 8192 or array.strides[-1] != array.itemsize:
+        return np.sqrt(np.vecdot(array, array).real)
+    parts = array.view(array.real.dtype)
+    return np.sqrt(dot(parts, parts))
 
 
 def peak(array: Array) -> Array:
@@ -70,6 +75,24 @@ class Profile:
         level = all_true(norm <= 4 * length * trough(signal))
         lowest = xp.where(usable, xp.full_like(norm, low), xp.full_like(norm, math.inf))
         return cls(norm, level, lowest, xp.full_like(norm, high / math.sqrt(length)))
+
+    @cached_property
+    def _safe_range(self) -> tuple[float, float]:
+        return float(self.lowest_safe) if self.level else math.inf, float(self.highest_safe)
+
+    def admits(self, vector: Array, count: int) -> bool:
+        """Whether a lone signal is level, and stays in range with `count` copies of `vector`."""
+        size = len(vector)
+        if type(vector) is np.ndarray and size <= 8192:
+            norm = math.sqrt(abs(np.vdot(vector, vector)))
+        else:
+            with np.errstate(all="ignore"):
+                norm = float(row_norms(vector))
+        # No frequency exceeds sqrt(size) times the norm, and their root mean square equals it.
+        low, high = self._safe_range
+        return (
+            low ** (1 / count) < norm < (high / (4 * count * size)) ** (1 / count) / math.sqrt(size)
+        )
 
     def in_range(self, spectrum_norm: Array) -> Array:
         """Whether a product with a spectrum of this norm is clear of overflow and underflow."""
