@@ -73,7 +73,8 @@ def run_alone(function: Callable[..., None], *arguments: Any) -> tuple[float, fl
 import re, time, {function.__module__} as module
 start = time.perf_counter()
 module.{function.__name__}(*{arguments!r})
-print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+seconds = time.perf_counter() - start
+print(seconds, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
     output = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent)
     seconds, kibibytes = map(float, output.split()[-2:])

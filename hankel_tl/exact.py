@@ -36,7 +36,7 @@ _MAX_DIGITS = 4000
 
 @dataclass(frozen=True)
 class ExactSumOfSquares:
-    """The form as `sum(weight * (T y^(order/2))**2)`, where each term generates a Hankel tensor T."""
+    """The form as `sum(weight * (T y^(order/2))**2)`. Each term generates a Hankel tensor T."""
 
     weights: tuple[Fraction, ...]
     terms: tuple[tuple[Fraction, ...], ...]
@@ -95,7 +95,7 @@ def rank(generator: Iterable[Any]) -> int:
 
 
 def sos_decomposition(generator: Iterable[Any], order: int) -> ExactSumOfSquares:
-    """A certificate, with rational weights, that a strong tensor of even order is a sum of squares."""
+    """A rational certificate that a strong tensor of even order is a sum of squares."""
     h, order = _rationals(generator), as_order(order)
     if order % 2:
         raise HankelValueError(f"A form of the odd order {order} is not a sum of squares.")

@@ -14,7 +14,8 @@ from scipy.fft import next_fast_len
 
 from hankel_tl.backends import arrays, registry
 from hankel_tl.backends.builtin import TORCH
-from hankel_tl.backends.transform import Transform, power
+from hankel_tl.backends.pointwise import power
+from hankel_tl.backends.transform import Transform
 from hankel_tl.core.constructors import powers
 from hankel_tl.core.layout import as_order
 from hankel_tl.core.tensor import HankelTensor
@@ -75,7 +76,7 @@ class _Layer(torch.nn.Module):
 
 def _transform(length: int, x: torch.Tensor) -> Transform:
     fft = TORCH if torch.compiler.is_compiling() else registry.fft_for(x)
-    return Transform(fft, 1, length, not x.is_complex())
+    return Transform(fft, length, not x.is_complex())
 
 
 def _empty(x: torch.Tensor, weight: torch.Tensor, features: int) -> torch.Tensor:
@@ -119,8 +120,8 @@ class HankelLinear(_Layer):
         if x.numel() == 0:
             y = _empty(x, weight, self.out_features)
         else:
-            product = transform.inverse(transform.forward(x) * transform.forward(weight.flip(-1)))
-            y = product[..., self.in_features - 1 : len(weight)].flip(-1)
+            product = transform.forward(x) * transform.forward(weight.flip(-1))
+            y = transform.inverse(product, self.in_features - 1, len(weight)).flip(-1)
         return y if self.bias is None else y + self.bias
 
     def to_hankel(self) -> HankelTensor:
@@ -128,7 +129,8 @@ class HankelLinear(_Layer):
         return HankelTensor(_widened(self.weight), (self.out_features, self.in_features))
 
     def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, out_features={self.out_features}, bias={self.bias is not None}"
+        sizes = f"in_features={self.in_features}, out_features={self.out_features}"
+        return f"{sizes}, bias={self.bias is not None}"
 
 
 class HankelForm(_Layer):
@@ -155,7 +157,7 @@ class HankelForm(_Layer):
         deviation = math.exp(-(math.lgamma(self.order + 1) + self.order * math.log(self.dim)) / 2)
         if deviation < 10 * torch.finfo(self.weight.dtype).tiny:
             raise HankelOverflowError(
-                f"Forms of order {self.order} and dimension {self.dim} overflow {self.weight.dtype}. "
+                f"Order {self.order} at dimension {self.dim} overflows {self.weight.dtype}. "
                 "Use a wider dtype or a lower order."
             )
         torch.nn.init.normal_(self.weight, std=deviation)
@@ -169,7 +171,7 @@ class HankelForm(_Layer):
             return _empty(x, weight, self.out_features)
         spectrum = power(transform.forward(x), self.order)
         if x.is_complex() or x.numel() <= 4 * self.dim * self.out_features:
-            return transform.inverse(spectrum)[..., : weight.shape[1]] @ weight.mT
+            return transform.inverse(spectrum, 0, weight.shape[1]) @ weight.mT
         # By Parseval's identity, transforming the few weights replaces inverting the whole batch.
         dual = arrays.conjugate(transform.dual(weight))
         return torch.view_as_real(spectrum).flatten(-2) @ torch.view_as_real(dual).flatten(-2).mT

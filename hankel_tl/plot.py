@@ -45,7 +45,7 @@ def fit(result: ExponentialFit, signal: Any, axes: Any = None, *, start: float =
 
 
 def poles(result: Any, ax: Any = None) -> Any:
-    """Draw the finite poles of a fit or a decomposition against the unit circle; return the axes."""
+    """Draw the poles of a fit or a decomposition against the unit circle; return the axes."""
     points, ax = to_numpy(_field(result, "poles")), _axes(ax)
     finite, turn = points[np.isfinite(points)], np.linspace(0, 2 * np.pi, 361)
     ax.plot(np.cos(turn), np.sin(turn), color="0.6", linewidth=0.8)

@@ -156,6 +156,11 @@ def to_numpy(array: Array) -> np.ndarray:
         return np.array(array.tolist(), dtype=str(array.dtype).removeprefix("torch."))
 
 
+def on_host(array: Array) -> np.ndarray:
+    """The values as a NumPy array in double precision, which the solvers work in."""
+    return to_double(to_numpy(array))
+
+
 def to_active_backend(array: Array) -> Array:
     """Move a NumPy array to the active TensorLy backend. A torch tensor stays as it is."""
     return to_torch(array) if tl.get_backend() == "pytorch" else array

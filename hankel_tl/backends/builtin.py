@@ -117,20 +117,27 @@ class FFTWFFT(_Builtin):
         pyfftw = require(self.module, self.name)
         plans = vars(self._local).setdefault("plans", {})
         key = (kind, x.shape, x.dtype, n, axis, workers)
+        in_place = kind in ("fft", "ifft")
         if key in plans:
-            plan, aligned = plans.pop(key)
+            plan = plans.pop(key)
         else:
             # Planning overwrites its input, so it gets a buffer of its own.
             aligned = pyfftw.empty_aligned(x.shape, x.dtype)
-            build = getattr(pyfftw.builders, kind)
-            plan = build(aligned, n, axis, planner_effort="FFTW_MEASURE", threads=workers)
-        plans[key] = plan, aligned
+            if in_place:
+                direction = "FFTW_FORWARD" if kind == "fft" else "FFTW_BACKWARD"
+                plan = pyfftw.FFTW(aligned, aligned, (axis,), direction, threads=workers)
+            else:
+                build = getattr(pyfftw.builders, kind)
+                plan = build(aligned, n, axis, planner_effort="FFTW_MEASURE", threads=workers)
+        plans[key] = plan
         if len(plans) > self.MAX_PLANS:
             del plans[next(iter(plans))]
-        if x.strides != aligned.strides or x.ctypes.data % plan.input_alignment:
-            aligned[...] = x
-            x = aligned
-        return plan(x, pyfftw.empty_aligned(plan.output_shape, plan.output_dtype))
+        if x.strides != plan.input_strides or x.ctypes.data % plan.input_alignment:
+            x, given = pyfftw.empty_aligned(x.shape, x.dtype), x
+            x[...] = given
+        return plan(
+            x, x if in_place else pyfftw.empty_aligned(plan.output_shape, plan.output_dtype)
+        )
 
     def fft(self, x: Array, axis: int, workers: int) -> Array:
         return self._run("fft", x, None, axis, workers)

@@ -1,9 +1,4 @@
-"""The Fourier transform that convolutions use, built on whichever plugin is chosen.
-
-A long 1-D FFT is limited by the cache and runs on one core. Seen as a `rows` by `columns`
-matrix it is a batch of short transforms, a twiddle, and a second batch, which vectorise and
-use threads. Its spectrum comes out permuted; a convolution does not care, so it stays so.
-"""
+"""The Fourier transforms that convolutions use, built on whichever plugin is chosen."""
 
 from __future__ import annotations
 
@@ -17,6 +12,7 @@ from hankel_tl.backends import registry
 from hankel_tl.backends.arrays import (
     Array,
     conjugate,
+    dtype_like,
     is_complex,
     is_readable,
     is_single,
@@ -25,153 +21,176 @@ from hankel_tl.backends.arrays import (
     pad,
 )
 from hankel_tl.backends.hookspec import FFT
+from hankel_tl.backends.pointwise import times_power
+from hankel_tl.backends.workers import share
 
 # Crossovers, measured with benchmarks/crossovers.py.
 SPLIT_FROM = 12_000
 SPLIT_TORCH_FROM = 40_000
 THREADS_FROM = 150_000
 
-_IN_CACHE = 8192
+_BLOCK_ENTRIES = 2**15
 
 
-@functools.lru_cache(maxsize=256)
-def split(size: int) -> tuple[int, int]:
-    """Rows and columns, both fast lengths, whose product is just at least `size`."""
-    # Strides that are multiples of a large power of two thrash the cache.
-    options = [
-        (rows, next_fast_len(-(-size // rows), real=True))
-        for rows in ((400, 360, 320, 300) if size > 10**5 else (200, 160, 120, 100))
-    ]
-    return min(options, key=lambda pair: pair[0] * pair[1] * (1.2 if pair[1] % 64 == 0 else 1))
-
-
-@functools.lru_cache(maxsize=4)
-def _twiddles(rows: int, columns: int, real: bool, single: bool) -> tuple[np.ndarray, np.ndarray]:
-    turns = np.outer(np.arange(rows // 2 + 1 if real else rows), np.arange(columns))
-    length = rows * columns
-    turns[turns > length // 2] -= length  # a smaller angle has a smaller rounding error
-    forward = np.exp((-2j * math.pi / length) * turns)
-    forward = forward.astype(np.complex64 if single else np.complex128, copy=False)
-    return forward, forward.conj()
-
-
-def multiply(scratch: Array, factor: Array) -> Array:
-    """`scratch * factor`, reusing the memory of `scratch` where NumPy can."""
-    if type(scratch) is np.ndarray and (factor.ndim == 1 or factor.shape == scratch.shape):
-        scratch *= factor
-        return scratch
-    return scratch * factor
-
-
-def power(spectrum: Array, exponent: int) -> Array:
-    """An integer power by repeated squaring, which is far quicker than complex `**`."""
-    if exponent == 1:
-        return spectrum
-    if exponent == 2:
-        return spectrum * spectrum
-    half = power(spectrum, exponent // 2)
-    square = half * half if half is spectrum else multiply(half, half)
-    return multiply(square, spectrum) if exponent % 2 else square
-
-
-def times_power(scratch: Array, exponent: int, factor: Array) -> Array:
-    """`scratch**exponent * factor` for two spectra, in place and in cache where NumPy can."""
-    if type(scratch) is not np.ndarray:
-        return power(scratch, exponent) * factor
-    if len(scratch) > _IN_CACHE and exponent > 1:
-        for start in range(0, len(scratch), _IN_CACHE):
-            times_power(
-                scratch[start : start + _IN_CACHE], exponent, factor[start : start + _IN_CACHE]
-            )
-        return scratch
-    if exponent > 1:
-        scratch *= power(scratch, exponent - 1)
-    scratch *= factor
-    return scratch
-
-
-def dot(a: Array, b: Array) -> Array:
-    """Sums of products along the last axis, with nothing conjugated."""
-    if is_torch(a):
-        return namespace(a).einsum("...i,...i->...", a, b)
-    if a.shape[-1] > _IN_CACHE:
-        # BLAS would start threads for a long sum, which then spin and starve the transforms'.
-        whole = a.shape[-1] - a.shape[-1] % _IN_CACHE
-        runs = (
-            x[..., :whole].reshape(*x.shape[:-1], whole // _IN_CACHE, _IN_CACHE) for x in (a, b)
-        )
-        return dot(*runs).sum(-1) + dot(a[..., whole:], b[..., whole:])
-    return np.asarray(b @ a) if a.ndim == 1 else (a[..., None, :] @ b[..., None])[..., 0, 0]
+def covering(size: int, array: Array) -> Transform:
+    """The quickest transform of length at least `size` for arrays like `array`."""
+    fft, real = registry.fft_for(array), not is_complex(array)
+    if size >= (SPLIT_TORCH_FROM if is_torch(array) else SPLIT_FROM) and is_readable(array):
+        return FourStep(fft, *_split(-(-size // 2) if real else size), real)
+    return Transform(fft, next_fast_len(size, real=True), real)
 
 
 class Transform:
-    """A DFT of length `rows * columns` along the last axis, with frequencies in its own order."""
+    """A DFT along the last axis. Products of spectra are convolutions, up to `length` entries."""
 
-    def __init__(self, fft: FFT, rows: int, columns: int, real: bool) -> None:
-        self.fft, self.rows, self.columns, self.real = fft, rows, columns, real
-        self.length = rows * columns
-        self._short = real and rows == 1
-
-    @classmethod
-    def covering(cls, size: int, array: Array) -> Transform:
-        """The quickest transform of length at least `size` for arrays like `array`."""
-        real = not is_complex(array)
-        if size >= (SPLIT_TORCH_FROM if is_torch(array) else SPLIT_FROM) and is_readable(array):
-            return cls(registry.fft_for(array), *split(size), real)
-        return cls(registry.fft_for(array), 1, next_fast_len(size, real=True), real)
+    def __init__(self, fft: FFT, length: int, real: bool) -> None:
+        self.fft, self.length, self.real = fft, length, real
 
     def forward(self, x: Array) -> Array:
         """The spectrum of `x`, padded with zeros."""
-        if self._short and type(x) is np.ndarray and x.ndim == 1:  # every microsecond shows here
+        transform = self.fft.rfft if self.real else self.fft.fft
+        if type(x) is np.ndarray and x.ndim == 1:  # every microsecond shows here
             padded = np.zeros(self.length, x.dtype)
             padded[: len(x)] = x
-            return self.fft.rfft(padded, -1, 1)
-        x = pad(x, 0, self.length - x.shape[-1])
-        first = self.fft.rfft if self.real else self.fft.fft
-        workers = self._workers(x)
-        if self.rows == 1:
-            return first(x, -1, workers)
-        batch = x.shape[:-1]
-        x = first(x.reshape(*batch, self.rows, self.columns), -2, workers)
-        return self.fft.fft(self._twiddled(x, inverse=False), -1, workers).reshape(*batch, -1)
+            return transform(padded, -1, 1)
+        return transform(pad(x, 0, self.length - x.shape[-1]), -1, self._workers(x))
 
-    def inverse(self, spectrum: Array) -> Array:
-        """The signal with this spectrum, which may be overwritten."""
-        if self._short and spectrum.ndim == 1:
-            return self.fft.irfft(spectrum, self.length, -1, 1)
-        workers = self._workers(spectrum)
-        if self.rows == 1:
-            return self._last_step(spectrum, self.length, -1, workers)
-        batch = spectrum.shape[:-1]
-        x = self.fft.ifft(spectrum.reshape(*batch, -1, self.columns), -1, workers)
-        x = self._last_step(self._twiddled(x, inverse=True), self.rows, -2, workers)
-        return x.reshape(*batch, self.length)
+    def inverse(self, spectrum: Array, start: int, stop: int) -> Array:
+        """Entries `start:stop` of the signal with this spectrum, which may be overwritten."""
+        workers = 1 if spectrum.ndim == 1 else self._workers(spectrum)
+        if self.real:
+            return self.fft.irfft(spectrum, self.length, -1, workers)[..., start:stop]
+        return self.fft.ifft(spectrum, -1, workers)[..., start:stop]
+
+    def convolve(self, x: Array, count: int, spectrum: Array, start: int, stop: int) -> Array:
+        """Entries `start:stop` of `count` copies of one vector, convolved with a known spectrum."""
+        return self.inverse(times_power(self.forward(x), count, spectrum), start, stop)
 
     def dual(self, x: Array) -> Array:
         """The `d` for which `sum(x * y)` is `sum(d * forward(y))`, or its real part if real."""
         spectrum = conjugate(self.forward(conjugate(x)))
+        return spectrum * self._parseval_weights(x, spectrum.shape[-1])
+
+    def _parseval_weights(self, x: Array, count: int) -> Array:
         if not self.real:
-            return spectrum / self.length
+            return 1 / count
         # A real transform keeps one of each conjugate pair of frequencies.
-        xp = namespace(x)
-        length, run = (self.length, 1) if self.rows == 1 else (self.rows, self.columns)
-        frequency = xp.arange(spectrum.shape[-1], device=x.device) // run
-        paired = (frequency > 0) & (2 * frequency < length)
-        return spectrum * ((xp.astype(paired, x.dtype) + 1) / self.length)
-
-    def _last_step(self, x: Array, length: int, axis: int, workers: int) -> Array:
-        if self.real:
-            return self.fft.irfft(x, length, axis, workers)
-        return self.fft.ifft(x, axis, workers)
-
-    def _twiddled(self, x: Array, inverse: bool) -> Array:
-        twiddle = _twiddles(self.rows, self.columns, self.real, is_single(x))[inverse]
-        if is_torch(x):
-            return x * namespace(x).from_numpy(twiddle)
-        x *= twiddle
-        return x
+        frequency = namespace(x).arange(count, device=x.device)
+        paired = (frequency > 0) & (2 * frequency < self.length)
+        return (namespace(x).astype(paired, x.dtype) + 1) / self.length
 
     def _workers(self, x: Array) -> int:
         if type(x) is not np.ndarray or x.size // x.shape[-1] * self.length < THREADS_FROM:
             return 1
         return registry.threads()
+
+
+class FourStep(Transform):
+    """A long transform as a batch of short ones, a twiddle, and a second batch.
+
+    One long FFT is limited by the cache and runs on one core; batches vectorise and use threads.
+    The spectrum comes out permuted, and stays so, because a convolution does not care.
+
+    A real signal's second half becomes the imaginary part of its first. Weighted by powers of a
+    root of i, that takes half the complex length and still convolves (the right-angle
+    convolution), and every step works in one buffer.
+    """
+
+    def __init__(self, fft: FFT, rows: int, columns: int, real: bool) -> None:
+        super().__init__(fft, rows * columns * (2 if real else 1), real)
+        self.rows, self.columns = rows, columns
+
+    def forward(self, x: Array) -> Array:
+        grid = _scaled(self._down_columns(x), self._tables(x, inverse=False)[1])
+        return self.fft.fft(grid, -1, self._workers(x)).reshape(*x.shape[:-1], -1)
+
+    def inverse(self, spectrum: Array, start: int, stop: int) -> Array:
+        grid = spectrum.reshape(*spectrum.shape[:-1], self.rows, self.columns)
+        grid = self.fft.ifft(grid, -1, self._workers(spectrum))
+        return self._up_columns(_scaled(grid, self._tables(grid, inverse=True)[1]), start, stop)
+
+    def convolve(self, x: Array, count: int, spectrum: Array, start: int, stop: int) -> Array:
+        if is_torch(x):
+            return super().convolve(x, count, spectrum, start, stop)
+        grid, factor = self._down_columns(x), spectrum.reshape(self.rows, self.columns)
+        there, back = (self._tables(x, inverse)[1] for inverse in (False, True))
+
+        # All that lies between the two passes over the columns happens while a block is in cache.
+        def along_rows(rows: slice) -> None:
+            block = self.fft.fft(_scaled(grid[rows], there[rows]), -1, 1)
+            block = times_power(block.ravel(), count, factor[rows].ravel()).reshape(block.shape)
+            np.multiply(self.fft.ifft(block, -1, 1), back[rows], out=grid[rows])
+
+        step = max(_BLOCK_ENTRIES // self.columns // 8, 1) * 8
+        share(along_rows, (slice(i, i + step) for i in range(0, self.rows, step)), self._workers(x))
+        return self._up_columns(grid, start, stop)
+
+    def _down_columns(self, x: Array) -> Array:
+        row_weights = self._tables(x, inverse=False)[0]
+        grid = self._packed(x).reshape(*x.shape[:-1], self.rows, self.columns)
+        if self.real and is_torch(x):
+            grid = grid * row_weights
+        elif self.real:
+            used = -(-x.shape[-1] // self.columns)
+            grid[..., :used, :] *= row_weights[:used]
+        return self.fft.fft(grid, -2, self._workers(x))
+
+    def _up_columns(self, grid: Array, start: int, stop: int) -> Array:
+        batch, row_weights = grid.shape[:-2], self._tables(grid, inverse=True)[0]
+        grid = self.fft.ifft(grid, -2, self._workers(grid[..., 0]))
+        if not self.real:
+            return grid.reshape(*batch, -1)[..., start:stop]
+        half = self.length // 2
+        first, last = (
+            (start % half, (stop - 1) % half + 1) if stop <= half or start >= half else (0, half)
+        )
+        rows = slice(first // self.columns, -(-last // self.columns))
+        values = _scaled(grid[..., rows, :], row_weights[rows]).reshape(*batch, -1)
+        if start < half < stop:
+            parts = [values.real[..., start:], values.imag[..., : stop - half]]
+            return namespace(values).concat(parts, axis=-1)
+        values = values[..., first % self.columns :][..., : stop - start]
+        return values.real if stop <= half else values.imag
+
+    def _packed(self, x: Array) -> Array:
+        half = self.rows * self.columns
+        if not self.real or is_torch(x):
+            x = pad(x, 0, self.length - x.shape[-1])
+            return namespace(x).complex(x[..., :half], x[..., half:]) if self.real else x
+        packed = np.zeros((*x.shape[:-1], half), dtype_like(x, complex_=True, single=is_single(x)))
+        packed.real[..., : x.shape[-1]] = x[..., :half]
+        packed.imag[..., : max(x.shape[-1] - half, 0)] = x[..., half:]
+        return packed
+
+    def _parseval_weights(self, x: Array, count: int) -> Array:
+        return 1 / count
+
+    def _tables(self, x: Array, inverse: bool) -> list[Array]:
+        tables = _twiddles(self.rows, self.columns, self.real, is_single(x))[inverse]
+        return [namespace(x).from_numpy(table) for table in tables] if is_torch(x) else tables
+
+
+def _scaled(scratch: Array, factor: Array) -> Array:
+    return scratch * factor if is_torch(scratch) else np.multiply(scratch, factor, out=scratch)
+
+
+@functools.lru_cache(maxsize=256)
+def _split(size: int) -> tuple[int, int]:
+    """Rows and columns, both fast lengths, whose product is just at least `size`."""
+    choices = (200, 216, 240, 160, 288, 320) if size > 50_000 else (96, 120, 80, 160)
+    options = [(rows, next_fast_len(-(-size // rows), real=True)) for rows in choices]
+    # Strides that are multiples of a large power of two thrash the cache.
+    return min(options, key=lambda pair: pair[0] * pair[1] * (1.2 if pair[1] % 32 == 0 else 1))
+
+
+@functools.lru_cache(maxsize=4)
+def _twiddles(rows: int, columns: int, real: bool, single: bool) -> list[list[np.ndarray]]:
+    """The weights of the rows and the twiddles, forward and then inverse."""
+    size = rows * columns
+    turns = np.outer(np.arange(rows) - real / 4, np.arange(columns))
+    turns[turns > size / 2] -= size  # a smaller angle has a smaller rounding error
+    angles = (math.pi / 2 / rows) * np.arange(rows)[:, None], (-2 * math.pi / size) * turns
+    tables = [
+        np.exp(1j * a).astype("complex64" if single else "complex128", copy=False) for a in angles
+    ]
+    return [tables, [table.conj() for table in tables]]

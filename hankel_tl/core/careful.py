@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from hankel_tl.backends.arrays import pad, to_double
-from hankel_tl.backends.transform import Transform
+from hankel_tl.backends.transform import covering
 from hankel_tl.errors import warn
 
 ERROR_FACTOR = 4096
@@ -112,7 +112,7 @@ def _blocked(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Entries `start:stop` of `a * b` from FFTs of blocks, and error bounds in units of eps."""
     blocks_a, blocks_b = (pad(x, 0, -len(x) % size).reshape(-1, size) for x in (a, b))
-    transform = Transform.covering(2 * size, a)
+    transform = covering(2 * size, a)
     spectra_a, spectra_b = transform.forward(blocks_a), transform.forward(blocks_b)
     first = max(start // size - 1, 0)
     last = min((stop - 1) // size + 1, len(blocks_a) + len(blocks_b) - 1)
@@ -121,7 +121,7 @@ def _blocked(
         low, high = max(first, shift), min(last, shift + len(blocks_a))
         if low < high:
             sums[low - first : high - first] += spectra_a[low - shift : high - shift] * spectrum
-    pieces = transform.inverse(sums)
+    pieces = transform.inverse(sums, 0, 2 * size)
     values = np.zeros((len(pieces) + 1, size), a.dtype)
     values[:-1] = pieces[:, :size]
     values[1:] += pieces[:, size : 2 * size]

@@ -10,7 +10,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, as_vector, is_torch, namespace
-from hankel_tl.backends.transform import power
+from hankel_tl.backends.pointwise import power
 from hankel_tl.core.layout import Layout, as_order
 from hankel_tl.core.limits import check_size
 from hankel_tl.core.tensor import HankelTensor

@@ -16,7 +16,8 @@ import numpy as np
 
 from hankel_tl.backends import arrays, registry
 from hankel_tl.backends.arrays import Array, all_true, is_torch, namespace
-from hankel_tl.backends.transform import Transform, dot, multiply, power, times_power
+from hankel_tl.backends.pointwise import dot, multiply, power
+from hankel_tl.backends.transform import Transform, covering
 from hankel_tl.core import trust
 from hankel_tl.core.careful import careful_convolve, direct_convolve
 from hankel_tl.errors import HankelOverflowError, check_choice
@@ -105,22 +106,23 @@ class Correlator:
             return None
         if type(signal) is not np.ndarray and not all(map(arrays.is_constant, (signal, kernel))):
             return None
-        if not self._profile.admits(kernel, count):
-            return None
-        size, plan = len(signal), self._plan
+        return self._of_one(kernel, count, length) if self._profile.admits(kernel, count) else None
+
+    def _of_one(self, kernel: Array, count: int, length: int) -> Array:
+        signal, size, plan = self.signal, len(self.signal), self._plan
         if plan is None or plan[0].fft is not registry.fft_for(signal):
-            transform = Transform.covering(size, signal)
+            transform = covering(size, signal)
             plan = self._plan = transform, self._spectrum(transform, dual=False)
         transform, own = plan
-        product = transform.inverse(times_power(transform.forward(kernel), count, own))
-        if type(product) is np.ndarray:
-            return product[size - 1 : size - length - 1 : -1].copy()
-        return arrays.flip(product[size - length : size])
+        window = transform.convolve(kernel, count, own, size - length, size)
+        return window[::-1].copy() if type(window) is np.ndarray else arrays.flip(window)
 
-    def by_fft(self, kernels: Kernels, transform: Transform | None = None) -> Array:
+    def by_fft(self, kernels: Kernels) -> Array:
         """Correlate by FFT with no check: accurate relative to the operands' norms."""
         length = self.signal.shape[-1] - sum(n * (k.shape[-1] - 1) for k, n in kernels)
-        transform = transform or Transform.covering(self.signal.shape[-1], self.signal)
+        if length > 1 == len(kernels) == kernels[0][0].ndim == self.signal.ndim:
+            return self._of_one(*kernels[0], length)
+        transform = covering(self.signal.shape[-1], self.signal)
         return self._through_spectra(kernels, length, transform, measure=False)[0]
 
     def _spectrum(self, transform: Transform, dual: bool) -> Array:
@@ -171,7 +173,7 @@ class Correlator:
                 total = dot(own, joint)[..., None]
                 return (total.real if transform.real else total), norm
             product = multiply(joint, own) if others or not reuse else joint * own
-            window = arrays.flip(transform.inverse(product)[..., size - length : size])
+            window = arrays.flip(transform.inverse(product, size - length, size))
             return (window if is_torch(window) else window.copy()), norm
 
         operands = [self._spectrum(transform, dual=length == 1), *spectra]
@@ -183,7 +185,7 @@ class Correlator:
 
     def _measured(self, kernels: Kernels, length: int, reuse: bool = False) -> tuple[Array, ...]:
         """The correlation by FFT, whether it stayed in range, and the norm that sets its error."""
-        transform = Transform.covering(self.signal.shape[-1], self.signal)
+        transform = covering(self.signal.shape[-1], self.signal)
         result, norm = self._through_spectra(kernels, length, transform, True, reuse)
         in_range = self._profile.in_range(norm)
         if len(kernels) > 2:  # a partial product could underflow and be scaled up again

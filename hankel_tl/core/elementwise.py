@@ -60,9 +60,13 @@ def _fits(operand: Any, tensor: HankelTensor) -> bool:
 def _folded(operand: Any, matrix: Unfolding) -> Any:
     """An operand of `matrix` as an operand of its tensor."""
     shape = matrix.tensor.shape
+    if isinstance(operand, Unfolding) and (operand.split, operand.tensor.shape) == (
+        matrix.split,
+        shape,
+    ):
+        return operand.tensor
     if isinstance(operand, LazyArray):
-        alike = isinstance(operand, Unfolding) and operand.split == matrix.split
-        return operand.tensor if alike and operand.tensor.shape == shape else NotImplemented
+        return NotImplemented
     if getattr(operand, "shape", ()) == ():
         return operand
     if tuple(operand.shape) == (matrix.shape[0], 1):

@@ -52,7 +52,8 @@ class Factorised:
         )
         if tuple(core.shape) != ranks and not (core.ndim == 1 and set(ranks) == {len(core)}):
             raise HankelValueError(
-                f"Factors with {ranks} columns do not fit weights or a core of shape {tuple(core.shape)}."
+                f"Factors with {ranks} columns do not fit weights or a core of shape "
+                f"{tuple(core.shape)}."
             )
         core, *factors = arrays.promote([core, *factors])
         for array in (core, *factors):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Hashable
 from typing import Any
 
@@ -98,7 +97,7 @@ def _parts(item: Any) -> list[Any]:
 def _checked(item: Any, size: int) -> _Entry:
     if isinstance(item, slice):
         try:
-            return operator.getitem(range(size), item)
+            return range(size)[item]
         except (TypeError, ValueError) as error:
             raise HankelIndexError(f"{item} is not a usable slice: {error}.") from None
     values, needed = item

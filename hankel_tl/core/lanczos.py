@@ -24,12 +24,19 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
 
 
 def leading_eigenpairs(
-    times: Product, size: int, dtype: np.dtype, rank: int, tol: float = 0, signed: bool = False
+    times: Product,
+    size: int,
+    dtype: np.dtype,
+    rank: int,
+    tol: float = 0,
+    signed: bool = False,
+    leaves_room: Callable[[np.ndarray], bool] = lambda values: True,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The eigenpairs of largest modulus, or if `signed` of largest value, in no fixed order.
 
     Lanczos may miss copies of a repeated eigenvalue, so the rest of the space is probed, and
-    searched again for as long as it holds something larger than what was found.
+    searched again for as long as it holds something larger than what was found. `leaves_room`
+    may rule that out from the values alone.
     """
     random = np.random.default_rng(0)
     measure = np.positive if signed else np.abs
@@ -38,7 +45,7 @@ def leading_eigenpairs(
         return random.standard_normal(size).astype(dtype)
 
     values, vectors = _lanczos(times, start(), rank, tol, signed)
-    for _ in range(rank if rank > 1 else 0):
+    for _ in range(rank if rank > 1 and leaves_room(values) else 0):
         basis = orthonormal(vectors) if dtype.kind == "c" else vectors
         deflated = functools.partial(_deflated, times, basis)
         floor = abs(values).min() * (1 + max(1e-8, 10 * tol)) + 1e-13 * abs(values).max()
@@ -81,14 +88,18 @@ def _lanczos(
 ) -> tuple[np.ndarray, np.ndarray]:
     size = len(start)
     operator = LinearOperator((size, size), times, dtype=start.dtype)
-    options = {"which": "LA" if signed else "LM", "v0": start, "maxiter": 200, **_SEED}
-    for basis, accuracy in (
-        (max(2 * rank + 1, 20), tol),
-        (4 * rank + 60, tol),
-        (4 * rank + 60, 1e-3),
+    options = {"which": "LA" if signed else "LM", "v0": start, **_SEED}
+    # A wide gap after the rank needs few vectors, and ARPACK's own work grows as their square.
+    for basis, restarts, accuracy in (
+        (rank + 6, 1, tol),
+        (max(2 * rank + 1, 20), 200, tol),
+        (4 * rank + 60, 200, tol),
+        (4 * rank + 60, 200, 1e-3),
     ):
         try:
-            pairs = eigsh(operator, rank, ncv=min(basis, size), tol=accuracy, **options)
+            pairs = eigsh(
+                operator, rank, ncv=min(basis, size), maxiter=restarts, tol=accuracy, **options
+            )
         except ArpackNoConvergence:
             continue
         if accuracy > tol:

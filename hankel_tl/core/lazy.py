@@ -6,17 +6,14 @@ import functools
 import inspect
 import math
 import operator
-import sys
-from collections.abc import Callable, Iterator
-from types import FrameType
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-import tensorly as tl
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core import limits
+from hankel_tl.core.callers import check_caller
 from hankel_tl.errors import HankelTypeError, HankelValueError
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -92,7 +89,6 @@ _TORCH_ELEMENTWISE = frozenset(
         "true_divide",
     ]
 )
-_NEED_OUR_BACKEND = ("tensorly.decomposition", "tensorly.tenalg.core", "tensorly.tenalg.einsum")
 
 
 def implements(*names: str) -> Callable[[F], F]:
@@ -101,14 +97,6 @@ def implements(*names: str) -> Callable[[F], F]:
         return function
 
     return register
-
-
-def frames() -> Iterator[tuple[str, FrameType]]:
-    """The calling frames, innermost first, each with the name of its module."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame:
-        yield frame.f_globals.get("__name__", ""), frame
-        frame = frame.f_back
 
 
 def densified(value: Any, convert: Callable[[Array], Array] = lambda array: array) -> Any:
@@ -135,7 +123,7 @@ def structured(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """The result of an operation from the table, or NotImplemented."""
     for argument in args:
         if isinstance(argument, LazyArray):
-            argument._check_tenalg_backend()
+            argument._check_caller()
     handler = OPERATIONS.get(name)
     if handler is None or not _accepts(handler, len(args), tuple(kwargs)):
         return NotImplemented
@@ -202,16 +190,8 @@ class LazyArray:
     def _dense_bytes(self) -> int:
         return math.prod(self.shape) * int(self.dtype.itemsize)
 
-    def _check_tenalg_backend(self) -> None:
-        """Stop TensorLy's own algebra, which would run out of memory without calling us again."""
-        if limits.fits(self._dense_bytes) or tl.tenalg.get_backend() == "hankel":
-            return
-        if any(module.startswith(_NEED_OUR_BACKEND) for module, _ in frames()):
-            limits.check_size(
-                self._dense_bytes,
-                f"With the {tl.tenalg.get_backend()!r} tensor algebra, the shape {self.shape}",
-                'Call tl.tenalg.set_backend("hankel") first',
-            )
+    def _check_caller(self) -> None:
+        check_caller(self.shape, self._dense_bytes)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
@@ -299,6 +279,7 @@ class LazyArray:
 
     def dim(self) -> int:
         """The number of modes, under torch's name."""
+        self._check_caller()
         return self.ndim
 
     def conj(self) -> Any:

@@ -157,7 +157,7 @@ def frobenius_norm(array: LazyArray, ord: Any = None) -> Any:
 
 @implements("matmul")
 def matmul(left: Any, right: Any) -> Any:
-    operands = [
+    operands: list[Any] = [
         as_unfolding(x)
         if as_unfolding(x) is not None
         else arrays.as_array(densified(x), "The other operand")

@@ -29,7 +29,7 @@ class CompactMatrix:
     """
 
     def __init__(self, generator: arrays.Array, layout: Layout, rows: Sequence[int]) -> None:
-        values = arrays.to_double(arrays.to_numpy(generator))
+        values = arrays.on_host(generator)
         arrays.check_finite(values, "The generator")
         columns = [mode for mode in range(len(layout.shape)) if mode not in rows]
         self.row_weights, self.column_weights = (
@@ -40,7 +40,7 @@ class CompactMatrix:
         self.scale = (peak or 1.0) * float(self.row_weights.max() * self.column_weights.max())
         self._values = values / (peak or 1.0) / (self.row_weights.max() * self.column_weights.max())
         self.shape = (self.row_weights.size, self.column_weights.size)
-        self.dtype = values.dtype
+        self.dtype, self._layout = values.dtype, layout
         self._forward = GridCorrelator(self._values, self.column_weights.shape)
         self._backward = GridCorrelator(self._values, self.row_weights.shape)
         if self.row_weights.shape == self.column_weights.shape:
@@ -68,6 +68,12 @@ class CompactMatrix:
         matrix = expand(self._values, layout, layout.dense).reshape(self.shape)
         return self.row_weights.reshape(-1, 1) * matrix * self.column_weights.reshape(-1)
 
+    def leaves_room(self, singular_values: np.ndarray) -> bool:
+        """Whether the Frobenius norm allows for another singular value above the least of these."""
+        squares = singular_values**2
+        energy = (self._layout.multiplicities() * abs(self._values) ** 2).sum()
+        return bool(energy * (1 + 1e-12) - squares.sum() > squares.min())
+
     def is_small(self, rank: int) -> bool:
         """Whether a dense factorisation is quicker than Lanczos iterations for this rank."""
         short, long = sorted(self.shape)
@@ -89,7 +95,14 @@ class CompactMatrix:
         if self.is_zero:
             u, v = (np.eye(size, rank, dtype=self.dtype) for size in self.shape)
             return u, np.zeros(rank), v.T
-        _, basis = leading_eigenpairs(gram, min(self.shape), self.dtype, rank, tol)
+        _, basis = leading_eigenpairs(
+            gram,
+            min(self.shape),
+            self.dtype,
+            rank,
+            tol,
+            leaves_room=lambda squares: self.leaves_room(abs(squares) ** 0.5),
+        )
         # Squaring blurs the small singular values; a step on the matrix itself restores them.
         far = orthonormal(out(basis.T).T)
         near, s, rotation = scipy.linalg.svd(back(far.T).T, full_matrices=False, check_finite=False)

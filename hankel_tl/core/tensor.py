@@ -213,13 +213,13 @@ class HankelTensor(LazyArray):
         """The tensor of another order with the same generator, as near to square as it allows."""
         if self.generator.ndim > 1:
             raise HankelValueError(
-                f"with_order needs a generator with one axis, but this tensor has axes {self.axes}. "
+                f"with_order needs a generator with one axis, not axes={self.axes}. "
                 "Call HankelTensor(H.generator, shape, axes) instead."
             )
         return self._viewed(Layout.parse(nearly_square(len(self.generator), as_order(order))))
 
     def associated_matrix(self) -> HankelTensor:
-        """The Hankel matrix with the same generator: square, or one row taller if its length is even."""
+        """The Hankel matrix with the same generator. An even length makes it one row taller."""
         return self.with_order(2)
 
     def to_backend(self, name: str) -> HankelTensor:
@@ -244,6 +244,7 @@ class HankelTensor(LazyArray):
         return self._dense().reshape(-1)
 
     def __getitem__(self, key: Any) -> Any:
+        self._check_caller()
         return assemble(*index(self.generator, self._layout, key))
 
     def __setitem__(self, key: Any, value: Any) -> None:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hankel_tl.backends.arrays import Array, all_true, detach, finfo, is_torch, namespace
-from hankel_tl.backends.transform import dot
+from hankel_tl.backends.pointwise import dot
 
 _NEIGHBOURS = 8
 

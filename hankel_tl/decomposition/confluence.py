@@ -8,7 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hankel_tl.core.progress import Tick
-from hankel_tl.decomposition.inputs import entry_noise, relative_residual, underflow_level
+from hankel_tl.decomposition.inputs import (
+    entry_noise,
+    relative_residual,
+    stands_clear,
+    underflow_level,
+)
 from hankel_tl.decomposition.pencil import conjugate_partners, shift_poles
 from hankel_tl.decomposition.refine import Fit, Problem
 from hankel_tl.decomposition.terms import Terms
@@ -106,11 +111,7 @@ def _estimate(h: np.ndarray, precision: Any, noise: float, tol: float | None) ->
         noise * len(pencil) ** 0.5 * abs(pencil).max() + 1e-15 * values[0], (tol or 0) * values[0]
     )
     rank = int((values > threshold).sum())
-    clear = (
-        bool(tol)
-        or rank == 0
-        or values[rank - 1] > (10 if precision.bits == 32 else 300) * threshold
-    )
+    clear = bool(tol) or rank == 0 or stands_clear(values[rank - 1], threshold, precision)
     solid = int((values > 1e3 * threshold).sum())
     if not clear and 0 < solid < rank and values[solid - 1] > 1e5 * values[solid]:
         # Terms that cancel leave more noise than rounding does, but a wide gap still shows it.

@@ -17,7 +17,7 @@ from hankel_tl.core.limits import check_size
 from hankel_tl.core.progress import progress
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.confluence import expansion
-from hankel_tl.decomposition.inputs import host_generator, relative_residual
+from hankel_tl.decomposition.inputs import UNCLEAR_RANK, host_generator, relative_residual
 from hankel_tl.decomposition.terms import Terms
 from hankel_tl.decomposition.vandermonde import table
 from hankel_tl.errors import HankelValueError, as_real, warn
@@ -47,7 +47,7 @@ class ConfluentDecomposition:
         return HankelTensor._of(generator, Layout.parse(self.shape))
 
     def factors(self, real: bool = False) -> tuple[Array, Array]:
-        """The confluent `V` and block-diagonal `D` for which `V.T @ D @ V` is the associated matrix.
+        """The confluent `V` and block-diagonal `D` of the associated matrix, `V.T @ D @ V`.
 
         If the generator has even length, the product has one column more than that matrix. With
         `real`, each conjugate pair of rows becomes its real and imaginary part, and `D` is made
@@ -77,9 +77,7 @@ class ConfluentDecomposition:
         )
 
     def _on_host(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        poles, *groups = (
-            arrays.to_double(arrays.to_numpy(x)) for x in (self.poles, *self.coefficients)
-        )
+        poles, *groups = (arrays.on_host(x) for x in (self.poles, *self.coefficients))
         return poles, groups
 
     def __repr__(self) -> str:
@@ -142,8 +140,5 @@ def general_vandermonde_decomposition(
             "ill-conditioned. nodal_vandermonde_decomposition is always accurate."
         )
     elif not found.clear:
-        warn(
-            "The associated matrix is so close to a lower rank that rounding hides the true poles. "
-            "These reproduce the generator, but so would others. hankel_tl.exact finds the rank."
-        )
+        warn(UNCLEAR_RANK + "hankel_tl.exact.rank has no rounding.")
     return replace(draft, residual=residual)

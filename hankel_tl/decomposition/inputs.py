@@ -1,4 +1,4 @@
-"""What the paper's algorithms ask of their input."""
+"""What the paper's algorithms ask of their input, and how precise they take it to be."""
 
 from __future__ import annotations
 
@@ -10,6 +10,11 @@ from hankel_tl.backends import arrays
 from hankel_tl.core.layout import square_dimension
 from hankel_tl.core.tensor import as_hankel
 from hankel_tl.errors import HankelValueError
+
+UNCLEAR_RANK = (
+    "The associated matrix is so close to a lower rank that rounding hides the true poles. "
+    "These reproduce the generator, but so would others. "
+)
 
 
 def host_generator(
@@ -34,7 +39,8 @@ def host_generator(
         )
     if square and len(set(tensor.shape)) > 1:
         try:
-            cure = f"H.with_order({tensor.ndim}) has dimension {square_dimension(len(generator), tensor.ndim)}."
+            dim = square_dimension(len(generator), tensor.ndim)
+            cure = f"H.with_order({tensor.ndim}) has dimension {dim}."
         except HankelValueError as error:
             cure = str(error)
         raise HankelValueError(
@@ -42,7 +48,7 @@ def host_generator(
         )
     if not differentiable:
         arrays.warn_if_gradient_is_lost(generator, function)
-    values = arrays.to_double(arrays.to_numpy(generator))
+    values = arrays.on_host(generator)
     arrays.check_finite(values, "The generator")
     return values
 
@@ -72,3 +78,8 @@ def entry_noise(sizes: np.ndarray, precision: Any) -> float:
 def underflow_level(generator: np.ndarray, precision: Any) -> float:
     """The size below which entries have lost digits to underflow, perhaps before being scaled."""
     return float(precision.tiny) * max(1.0, float(abs(generator[0])))
+
+
+def stands_clear(value: float, threshold: float, precision: Any) -> bool:
+    """Whether the least value that was kept is far enough above rounding to fix the rank."""
+    return value > (10 if precision.bits == 32 else 300) * threshold

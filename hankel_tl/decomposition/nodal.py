@@ -76,7 +76,7 @@ def nodal_vandermonde_decomposition(
     residual = relative_residual(h, arrays.to_numpy(matrix @ coefficients))
     if residual > accuracy:
         warn(
-            f"These nodes are ill-conditioned and leave a residual of {residual:.1e}. Roots of unity are not."
+            f"These nodes are ill-conditioned: the residual is {residual:.1e}. Use roots of unity."
         )
     return VandermondeDecomposition(arrays.pad(nodes, 0, 0), coefficients, tensor.shape, residual)
 

@@ -6,6 +6,11 @@ import numpy as np
 import scipy.linalg
 
 
+def triangular_factor(matrix: np.ndarray) -> np.ndarray:
+    """The R of a QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def shift_poles(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The poles of a basis whose rows `after` lie one step past its rows `before`.
 
@@ -14,7 +19,7 @@ def shift_poles(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     rank = before.shape[1]
     if rank == 0:
         return np.zeros(0, complex)
-    leading = np.linalg.svd(np.linalg.qr(np.hstack([before, after]), mode="r"))[2][:rank]
+    leading = np.linalg.svd(triangular_factor(np.hstack([before, after])))[2][:rank]
     top, bottom = scipy.linalg.eigvals(
         leading[:, rank:], leading[:, :rank], homogeneous_eigvals=True
     )

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hankel_tl.core.progress import Tick, silent
+from hankel_tl.decomposition.pencil import triangular_factor
 from hankel_tl.decomposition.terms import Terms, blocks
 
 
@@ -85,7 +86,7 @@ class Problem:
             residual = np.vstack([projected, (self.data[rows, group.channels] - model) * weights])
             table = np.vstack([triangle, table * weights])
             if len(group.channels) <= width:  # Q is not needed, which halves the work
-                both = np.linalg.qr(np.hstack([table, residual]), mode="r")
+                both = triangular_factor(np.hstack([table, residual]))
                 triangle, projected = both[:width, :width], both[:width, width:]
                 rest += _squared(both[width:])
             else:

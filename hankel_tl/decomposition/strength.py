@@ -78,7 +78,7 @@ class ScaledMatrix:
             if rank == DENSE_UP_TO:
                 raise SizeLimitError(
                     f"The associated matrix has size {self.size} and a rank above {rank}, which is "
-                    "past the limit. Pass tol to ignore small eigenvalues, or use takagi with a rank."
+                    "past the limit. Pass tol to ignore small eigenvalues, or use takagi."
                 )
             if rank == len(factor):
                 limits.check_size(
@@ -100,7 +100,7 @@ class ScaledMatrix:
         return pivots + suspects
 
     def band_errors(self, factor: np.ndarray) -> np.ndarray:
-        """For every generator entry, the scaled error of `factor.T @ factor` nearest the diagonal."""
+        """For each generator entry, the error of `factor.T @ factor` nearest the diagonal."""
         k = np.arange(2 * self.size - 1)
         rebuilt = np.empty(len(k))
         rebuilt[::2] = np.einsum("ri,ri->i", factor, factor)

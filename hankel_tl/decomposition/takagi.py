@@ -42,7 +42,7 @@ def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tu
         matrix = HankelTensor.from_dense(matrix)
     if matrix.ndim != 2:
         raise HankelValueError(
-            f"takagi takes a matrix, not a tensor of order {matrix.ndim}. Pass H.associated_matrix()."
+            f"takagi takes a matrix, not order {matrix.ndim}. Pass H.associated_matrix()."
         )
     generator, size = host_generator(matrix, "takagi", real=False), matrix.shape[0]
     if rank is not None and (rank := as_integer(rank, "rank")) > size:
@@ -98,7 +98,9 @@ def _terms(matrix: CompactMatrix, rank: int, tick: Tick) -> tuple[np.ndarray, np
             return matrix.times(x) if real else matrix.times(x[::2] - 1j * x[1::2]).view(float)
 
         length = size if real else 2 * size
-        values, vectors = leading_eigenpairs(times, length, np.dtype(float), rank, signed=not real)
+        values, vectors = leading_eigenpairs(
+            times, length, np.dtype(float), rank, signed=not real, leaves_room=matrix.leaves_room
+        )
     order = np.argsort(-abs(values) if real else -values, kind="stable")[:rank]
     values, vectors = values[order], vectors[:, order]
     if real:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,12 @@ from hankel_tl.core.limits import check_size
 from hankel_tl.core.progress import progress
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.implicit import attach_gradients
-from hankel_tl.decomposition.inputs import host_generator, relative_residual
+from hankel_tl.decomposition.inputs import (
+    UNCLEAR_RANK,
+    host_generator,
+    relative_residual,
+    stands_clear,
+)
 from hankel_tl.decomposition.quadrature import default_gamma, moment_rule
 from hankel_tl.decomposition.strength import ScaledMatrix
 from hankel_tl.errors import HankelValueError, as_real, warn
@@ -73,7 +78,7 @@ def cp_tensor(weights: Array, factors: list[Array]) -> CPTensor:
     return CPTensor((weights, factors))
 
 
-def table(title: str, columns: dict[str, Sequence[Any]], most: int = 30) -> str:
+def table(title: str, columns: Mapping[str, Sequence[Any]], most: int = 30) -> str:
     """A title over aligned columns, of which the first `most` rows are shown."""
 
     def cell(value: Any) -> str:
@@ -118,7 +123,7 @@ def vandermonde_decomposition(
         matrix.require_strong("general_vandermonde_decomposition takes any Hankel tensor.")
         uses_gamma = given is not None and matrix.rank == matrix.size
         if uses_gamma:
-            matrix = ScaledMatrix(np.append(h, given), precision, tol, tick)
+            matrix = ScaledMatrix(np.append(h, np.array(given)), precision, tol, tick)
             if not matrix.is_semidefinite:
                 raise HankelValueError(
                     f"gamma={given} is too small: as the corner entry of the associated matrix it "
@@ -149,9 +154,7 @@ def vandermonde_decomposition(
     if len(matrix.h) > len(h) and np.isinf(rule.poles).any():  # that term lies past the generator
         poles, coefficients = poles[:-1], coefficients[:-1]
 
-    rebuilt = exponential_sum(
-        *(arrays.to_double(arrays.to_numpy(x)) for x in (poles, coefficients)), len(h)
-    )
+    rebuilt = exponential_sum(arrays.on_host(poles), arrays.on_host(coefficients), len(h))
     _warn_if_doubtful(first, rebuilt)
     used = float(matrix.h[len(h)]) if len(matrix.h) > len(h) else None
     return VandermondeDecomposition(
@@ -166,9 +169,9 @@ def _warn_if_doubtful(matrix: ScaledMatrix, rebuilt: np.ndarray) -> None:
     # Rounding a pole to working precision costs its k-th power k roundings.
     if not error <= 100 * threshold + 4 * len(rebuilt) * float(matrix.precision.eps):
         warn(f"The decomposition misses a generator entry by {error:.1e} of its size. {_EXACT}")
-    elif matrix.tol is None and matrix.rank:
-        if values[-matrix.rank] < (10 if matrix.precision.bits == 32 else 300) * threshold:
-            warn(
-                "The associated matrix is so close to a lower rank that rounding hides the true "
-                f"poles. These {matrix.rank} reproduce the generator, but so would others. {_EXACT}"
-            )
+    elif (
+        matrix.tol is None
+        and matrix.rank
+        and not stands_clear(values[-matrix.rank], threshold, matrix.precision)
+    ):
+        warn(UNCLEAR_RANK + _EXACT)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.backends.transform import Transform
+from hankel_tl.backends.transform import covering
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.progress import Tick, progress
 from hankel_tl.core.svd import CompactMatrix
@@ -44,7 +44,7 @@ def denoise(
     """
     values = read_signal(signal)
     arrays.warn_if_gradient_is_lost(values, "denoise")
-    data = arrays.to_double(arrays.to_numpy(values))
+    data = arrays.on_host(values)
     if not arrays.is_finite(data):
         raise HankelValueError(
             "The signal has gaps, NaN or infinity. fit_exponentials can fill gaps."
@@ -77,7 +77,7 @@ def _window(window: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def _truncated(data: np.ndarray, layout: Layout, rank: int, tick: Tick) -> np.ndarray:
     u, s, vh = CompactMatrix(data, layout, range(data.ndim)).svd(rank, tick, tol=1e-10)
-    transform = Transform.covering(data.size, data)
+    transform = covering(data.size, data)
 
     def spectrum(vector: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         # With the signal's strides, one long convolution adds up every level's antidiagonals.
@@ -88,4 +88,4 @@ def _truncated(data: np.ndarray, layout: Layout, rank: int, tick: Tick) -> np.nd
     total = sum(
         spectrum(left, rows) * spectrum(right, columns) for left, right in zip((u * s).T, vh)
     )
-    return transform.inverse(total)[: data.size].reshape(data.shape) / layout.multiplicities()
+    return transform.inverse(total, 0, data.size).reshape(data.shape) / layout.multiplicities()

@@ -18,7 +18,8 @@ from hankel_tl.decomposition.terms import Terms
 from hankel_tl.errors import warn
 from hankel_tl.signal.samples import Samples
 
-_SHOWN_BEYOND_RANK = 2
+_SHORT = 4096
+"""Up to this length, a few singular values past the rank are cheap enough to find for display."""
 
 
 class Subspace(NamedTuple):
@@ -69,7 +70,7 @@ class Estimator:
         return best
 
     def _attempt(self, filled: np.ndarray, rank: int) -> tuple[Fit, Subspace]:
-        subspace = self.subspace(filled, rank + _SHOWN_BEYOND_RANK)
+        subspace = self.subspace(filled, max(rank + 4 * (len(filled) <= _SHORT), 1))
         return self._linear(self._poles(subspace, rank)), subspace
 
     def _refilled(self, fit: Fit) -> np.ndarray:

@@ -82,9 +82,7 @@ def fit_exponentials(
             fit, subspace = estimator.at_rank(rank)
             fit = estimator.refined(fit) if refine else fit
     if not fit.converged:
-        warn(
-            f"The refinement has not converged in {n_iter_max} steps. Raise n_iter_max, or lower the rank."
-        )
+        warn("The refinement has not converged. Raise n_iter_max, or lower the rank.")
     return _result(fit, samples, subspace.values, values, dt)
 
 

@@ -70,7 +70,7 @@ class ExponentialFit:
         """
         given = arrays.as_array(indices, "indices")
         arrays.warn_if_gradient_is_lost(given, "predict")
-        given = arrays.to_double(arrays.to_numpy(given))
+        given = arrays.on_host(given)
         arrays.check_finite(given, "indices")
         if arrays.is_complex(given):
             raise HankelValueError("indices must be real sample numbers, not complex.")
@@ -93,7 +93,7 @@ class ExponentialFit:
             count = math.prod(weights.shape[1:])
             if len(sizes) < 2 or sizes.pop() != count:
                 raise HankelValueError(
-                    f"shape must be the Hankel modes and then the number of channels, {count}, not {shape}."
+                    f"shape must end with the number of channels, {count}, but is {shape}."
                 )
             weights, extra = np.ones(self.rank), [weights.reshape(self.rank, count).T.copy()]
         growing = self._anchors > 0

@@ -41,7 +41,7 @@ class Samples:
 
     @classmethod
     def of(cls, values: Array, mask: Any) -> Samples:
-        data = arrays.to_double(arrays.to_numpy(values))
+        data = arrays.on_host(values)
         observed = ~np.isnan(data)
         if mask is not None:
             observed &= _checked_mask(mask, data.shape)

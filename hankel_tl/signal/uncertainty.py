@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hankel_tl.decomposition.pencil import conjugate_partners
+from hankel_tl.decomposition.pencil import conjugate_partners, triangular_factor
 from hankel_tl.decomposition.refine import Fit
 from hankel_tl.signal.samples import Samples
 
@@ -30,7 +30,7 @@ def logarithmic_errors(fit: Fit, samples: Samples) -> tuple[np.ndarray, np.ndarr
         return np.ascontiguousarray(np.where(np.isnan(parts), np.inf, parts).T).view(complex)[:, 0]
 
     with np.errstate(all="ignore"):
-        of_bases = _inverse(np.linalg.qr(fit.jacobian, mode="r"))
+        of_bases = _inverse(triangular_factor(fit.jacobian))
         of_logs = of_bases / terms.bases[:, None]
         for group, triangle in zip(samples.problem().groups, fit.triangles):
             direct = _inverse(triangle[:rank, :rank])

@@ -26,8 +26,8 @@ class Definiteness:
     """A verdict on the sign of a form, and the evidence for it."""
 
     verdict: str
-    """One of "positive definite", "positive semi-definite", "negative definite", "negative semi-definite",
-    "indefinite" or "undecided". A semi-definite form may be definite too, by too little to show."""
+    """One of "positive definite", "positive semi-definite", the same two with "negative",
+    "indefinite" or "undecided". A semi-definite form may be definite by too little to show."""
     reason: str
     certificate: SumOfSquares | None = None
     """Squares that add up to the form, or for a negative verdict to minus the form."""
@@ -124,7 +124,7 @@ def _witness(
 
     for x in candidates():
         vector = arrays.like(x, tensor.generator)
-        x = arrays.to_double(arrays.to_numpy(vector))
+        x = arrays.on_host(vector)
         value, size = (Correlator(g)([(y, order)]).item() for g, y in ((h, x), (abs(h), abs(x))))
         if value > margin * size:
             return vector

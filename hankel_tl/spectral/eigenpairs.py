@@ -35,8 +35,9 @@ class Eigenpair:
 
     def __repr__(self) -> str:
         return (
-            f"Eigenpair(value={arrays.to_numpy(self.value).item():.12g}, residual={self.residual:.1e}, "
-            f"converged={self.converged}, proved_extreme={self.proved_extreme})"
+            f"Eigenpair(value={arrays.to_numpy(self.value).item():.12g}, "
+            f"residual={self.residual:.1e}, converged={self.converged}, "
+            f"proved_extreme={self.proved_extreme})"
         )
 
 
@@ -98,19 +99,22 @@ def all_eigenpairs(tensor: HankelTensor, kind: str = "h") -> list[Eigenpair]:
     equations = Equations(spectral_generator(tensor, "all_eigenpairs", True), tensor.ndim, kind)
     if equations.dim != 2:
         raise HankelValueError(
-            f"all_eigenpairs needs dimension 2, not {equations.dim}. Use h_eigenpair or z_eigenpair."
+            f"all_eigenpairs needs dimension 2, not {equations.dim}. Use {kind}_eigenpair."
         )
     vectors = plane.eigenvectors(equations)
     if vectors is None:
         raise HankelValueError(f"Every vector is an eigenvector. {kind}_eigenpair gives the value.")
     if kind == "z" and tensor.ndim % 2:
         vectors = np.vstack([vectors, -vectors])
-    judged = sorted(((*map(float, equations.judge(x)), x) for x in vectors), key=lambda row: row[0])
+    if not len(vectors):
+        return []
+    values, residuals = (column.tolist() for column in equations.judge(vectors))
+    ends = min(values), max(values)
+    found = [
+        Found(x, value, error, value in ends) for x, value, error in zip(vectors, values, residuals)
+    ]
     return [
-        as_eigenpair(
-            tensor, equations, Found(x, value, residual, value in (judged[0][0], judged[-1][0]))
-        )
-        for value, residual, x in judged
+        as_eigenpair(tensor, equations, pair) for pair in sorted(found, key=lambda pair: pair.value)
     ]
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, minres
 
-from hankel_tl.backends.transform import power
+from hankel_tl.backends.pointwise import power
 from hankel_tl.core.correlation import Correlator
 from hankel_tl.core.progress import Tick, silent
 

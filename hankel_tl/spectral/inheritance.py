@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hankel_tl.backends import arrays
-from hankel_tl.backends.transform import power
+from hankel_tl.backends.pointwise import power
 from hankel_tl.core.correlation import Correlator, convolve
 from hankel_tl.core.layout import as_order
 from hankel_tl.core.limits import check_size

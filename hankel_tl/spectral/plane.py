@@ -17,7 +17,7 @@ def eigenvectors(equations: Equations) -> np.ndarray | None:
     h, order, exponent = equations.h, equations.order, equations.exponent
     if order > MAX_ORDER:
         raise SizeLimitError(
-            f"Roots are reliable up to order {MAX_ORDER}, not {order}. Use h_eigenpair or z_eigenpair."
+            f"Roots serve up to order {MAX_ORDER}, not {order}. Use {equations.kind}_eigenpair."
         )
     # At x = (1, t), the second equation must be t**exponent times the first.
     counts = binom(order - 1, np.arange(order))

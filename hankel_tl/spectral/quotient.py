@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from hankel_tl.backends.transform import power
+from hankel_tl.backends.pointwise import power
 from hankel_tl.core.progress import Tick
 
 _FINALISTS = 6
@@ -84,7 +84,7 @@ class Quotient:
 
 
 def starting_points(dim: int, count: int, random: np.random.RandomState) -> np.ndarray:
-    """Windowed waves, spikes and white noise. The extremes of Hankel forms resemble the first two."""
+    """Windowed waves, spikes and white noise. Extremes of Hankel forms resemble the first two."""
     points = random.standard_normal((count, dim))
     k, waves = np.arange(dim), len(points[::3])
     frequency, phase, centre, width = random.random_sample((4, waves, 1))

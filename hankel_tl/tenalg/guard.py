@@ -13,7 +13,7 @@ from typing import Any
 from tensorly.tenalg import core_tenalg
 
 from hankel_tl.core import limits
-from hankel_tl.core.lazy import frames
+from hankel_tl.core.callers import STRUCTURED_DECOMPOSITION, frames
 from hankel_tl.core.tensor import HankelTensor
 
 
@@ -31,7 +31,7 @@ def check_reconstruction(sizes: Iterable[int]) -> None:
                     entries * value.dtype.itemsize,
                     f"With these options, TensorLy's {frame.f_code.co_name} builds a dense array "
                     f"for the Hankel tensor of shape {value.shape}. That",
-                    "Use a decomposition and options that are structured (see docs/tensorly.md)",
+                    STRUCTURED_DECOMPOSITION,
                 )
 
 

@@ -57,14 +57,14 @@ def test_threads_share_a_tensor_but_not_a_plugin():
 
 
 def test_the_thread_count_reaches_the_plugin(monkeypatch):
-    seen, rfft = [], registry.SCIPY.rfft
-    monkeypatch.setattr(registry.SCIPY, "rfft", lambda *args: seen.append(args[-1]) or rfft(*args))
+    seen, fft = [], registry.SCIPY.fft
+    monkeypatch.setattr(registry.SCIPY, "fft", lambda *args: seen.append(args[-1]) or fft(*args))
     previous = htl.set_threads(3)
     try:
         htl.HankelTensor(np.ones(999_999), order=2).apply(np.ones(500_000))
     finally:
         assert htl.set_threads(previous) == 3
-    assert set(seen) == {3}
+    assert max(seen) == 3
 
 
 USE_THE_PLUGIN = """

@@ -1,0 +1,52 @@
+"""Arithmetic on spectra, arranged to stay in cache and to allocate little."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hankel_tl.backends.arrays import Array, is_torch, namespace
+
+_IN_CACHE = 8192
+
+
+def multiply(scratch: Array, factor: Array) -> Array:
+    """`scratch * factor`, reusing the memory of `scratch` where NumPy can."""
+    if type(scratch) is np.ndarray and (factor.ndim == 1 or factor.shape == scratch.shape):
+        scratch *= factor
+        return scratch
+    return scratch * factor
+
+
+def power(spectrum: Array, exponent: int) -> Array:
+    """An integer power by repeated squaring, which is far quicker than complex `**`."""
+    if exponent == 1:
+        return spectrum
+    if exponent == 2:
+        return spectrum * spectrum
+    half = power(spectrum, exponent // 2)
+    square = half * half if half is spectrum else multiply(half, half)
+    return multiply(square, spectrum) if exponent % 2 else square
+
+
+def times_power(scratch: Array, exponent: int, factor: Array) -> Array:
+    """`scratch**exponent * factor` for two spectra, in place where NumPy can."""
+    if type(scratch) is not np.ndarray:
+        return power(scratch, exponent) * factor
+    if exponent > 1:
+        scratch *= power(scratch, exponent - 1)
+    scratch *= factor
+    return scratch
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Sums of products along the last axis, with nothing conjugated."""
+    if is_torch(a):
+        return namespace(a).einsum("...i,...i->...", a, b)
+    if a.shape[-1] > _IN_CACHE:
+        # BLAS would start threads for a long sum, which then spin and starve the transforms'.
+        whole = a.shape[-1] - a.shape[-1] % _IN_CACHE
+        runs = (
+            x[..., :whole].reshape(*x.shape[:-1], whole // _IN_CACHE, _IN_CACHE) for x in (a, b)
+        )
+        return dot(*runs).sum(-1) + dot(a[..., whole:], b[..., whole:])
+    return np.asarray(b @ a) if a.ndim == 1 else (a[..., None, :] @ b[..., None])[..., 0, 0]

@@ -1,0 +1,145 @@
+import inspect
+import re
+
+import numpy as np
+import pytest
+import tensorly as tl
+from tensorly import decomposition
+
+import hankel_tl as htl
+from tests.helpers import (
+    ROOT,
+    assert_close,
+    core_algebra,
+    host,
+    noise,
+    random_pair,
+    real_and_complex,
+    refused,
+)
+
+ROWS = re.findall(
+    r"^\| `(\w+)` \| ?`?(\w*)`? \| ?`?(.*?)`? \| (structured|dense fallback) \|$",
+    (ROOT / "docs/tensorly.md").read_text(encoding="utf-8"),
+    re.MULTILINE,
+)
+RANKS = {
+    "tucker": [2, 2, 2],
+    "train_matrix": [1, 2, 1],
+    "_train": [1, 2, 2, 1],
+    "ring": [1, 2, 2, 1],
+}
+
+
+def run(name, options, tensor, as_class=""):
+    """Call a decomposition with small settings and these options."""
+    function = getattr(decomposition, as_class or name)
+    settings = {
+        "rank": next((rank for word, rank in RANKS.items() if word in name), 2),
+        "n_iter_max": 3,
+        "n_samples": 20,
+        "n_repeat": 2,
+        "n_iteration": 3,
+        "random_state": 0,
+        "verbose": 0,
+        "matrix": tl.tensor(noise((tensor.shape[0], 3))),
+    }
+    if "linesearch" in options:
+        settings |= {"n_iter_max": 9, "tol": 1e-300, "init": "random"}  # it starts at step 6
+    if name == "parafac2":
+        settings["return_errors"] = True  # its class fails without, on dense input too
+    if name == "partial_tucker":
+        settings |= {"rank": [2, 2], "modes": [0, 1]}
+    settings = {
+        key: settings[key] for key in inspect.signature(function).parameters if key in settings
+    }
+    settings |= eval(f"dict({options})", {"mask": 0 * tensor + 1, "print": lambda *_: None})
+    tensor = tensor[..., None] if name == "tensor_train_matrix" else tensor
+    np.random.seed(0)  # the power iterations take no random_state
+    return function(**settings).fit_transform(tensor) if as_class else function(tensor, **settings)
+
+
+def numbers_in(result):
+    if np.isscalar(result) or hasattr(result, "dtype"):
+        return host(result).ravel()
+    return np.concatenate([numbers_in(part) for part in result if part is not None] or [[]])
+
+
+def test_the_table_names_every_decomposition():
+    public = {name for name, value in vars(decomposition).items() if callable(value)}
+    assert public <= {name for row in ROWS for name in row[:2]} | {"sample_khatri_rao"}
+
+
+# Some of these functions warn about their own arguments or convergence, for dense input too.
+@pytest.mark.filterwarnings("ignore::UserWarning:tensorly", "ignore::DeprecationWarning:tensorly")
+@pytest.mark.parametrize(("name", "class_name", "options", "support"), ROWS)
+def test_each_row_of_the_table(backend, name, class_name, options, support):
+    H = htl.HankelTensor(abs(noise(58)), order=3)
+    if name == "tensor_ring_als_sampled" and backend == "pytorch":
+        with pytest.raises(ValueError, match="invalid type"):
+            run(name, options, H.to_tensor())
+        return
+    for as_class in {"", class_name} & {"", *vars(decomposition)}:
+        with core_algebra():
+            expected = numbers_in(run(name, options, H.to_tensor(), as_class))
+        assert_close(numbers_in(run(name, options, H, as_class)), expected, 1e-8)
+    large = htl.HankelTensor(abs(noise(29_998)), order=3)
+    if support == "structured":
+        assert np.isfinite(numbers_in(run(name, options, large))).all()
+    else:
+        with refused(MemoryError, "would need .*set_dense_limit"):
+            run(name, options, large)
+
+
+@real_and_complex
+@pytest.mark.parametrize(
+    ("shape", "axes"),
+    [
+        ((70, 60, 50), None),
+        ((90, 60, 3), (0, 0, 1)),
+        ((20, 9, 12, 10), (0, 1, 0, 1)),
+        ((4, 70, 60), None),
+    ],
+)
+def test_stock_runs_match_the_dense_ones(backend, shape, axes, complex_):
+    H, T = random_pair(shape, axes, complex_)
+    ranks = [min(size, 4) for size in shape]
+    for fit in (
+        lambda x: decomposition.parafac(x, 3, n_iter_max=4, tol=0),
+        lambda x: decomposition.tucker(x, ranks, n_iter_max=2),
+    ):
+        with core_algebra():
+            expected = tl.norm(T - fit(T).to_tensor()) / tl.norm(T)
+        assert_close(htl.relative_error(H, fit(H)), expected, 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to compute SVD")
+def test_ranks_above_a_size_and_above_the_true_rank(backend):
+    H, T = random_pair((3, 60, 50))
+    ours, dense = (decomposition.parafac(x, 5, n_iter_max=4, random_state=0) for x in (H, T))
+    assert_close(ours.to_tensor(), dense.to_tensor(), 1e-8)
+    low = htl.vandermonde_tensor([0.9, -0.8], [1, 2], (100, 100, 100))
+    assert htl.relative_error(low, decomposition.tucker(low, [5, 5, 5], n_iter_max=2)) < 1e-12
+
+
+@pytest.mark.parametrize("algebra", ["core", "einsum"])
+def test_forgetting_the_backend(backend, algebra):
+    tl.tenalg.set_backend(algebra)
+    H, T = random_pair((20, 21, 22))
+    ours, dense = (decomposition.parafac(x, 2, n_iter_max=3) for x in (H, T))
+    assert_close(ours.to_tensor(), dense.to_tensor(), 1e-8)
+    large = htl.hilbert_tensor(3, 100_000)
+    for call in (
+        lambda: decomposition.parafac(large, 2, init="random"),
+        lambda: decomposition.tucker(large, [2, 2, 2]),
+        lambda: tl.tenalg.mode_dot(large, tl.ones(100_000), 0),
+    ):
+        with refused(MemoryError, r'set_backend\("hankel"\)'):
+            call()
+
+
+def test_a_higher_order_tensor_train(backend):
+    H = htl.vandermonde_tensor([0.999, -0.99], [1, 2], (2000,) * 5)
+    cores = decomposition.tensor_train(H, [1, 2, 2, 2, 2, 1])
+    entry = np.linalg.multi_dot([host(core)[:, i] for i, core in enumerate(cores)])
+    assert_close(entry[0, 0], H[0, 1, 2, 3, 4], 1e-9)
