@@ -14,6 +14,8 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
 from hankel_tl.core.layout import as_order, square_dimension
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.vandermonde import table
@@ -187,7 +189,7 @@ class _Elimination:
 
 
 def _rational(value: Any, name: str) -> Any:
-    if getattr(value, "ndim", None) == 0:
+    if getattr(value, "ndim", None) == 0 and value is not np.ma.masked:
         value = value.item()
     if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
         value = int(value)

@@ -139,11 +139,22 @@ def test_tensors(backend, name):
         with pytest.raises(htl.HankelError):
             function(other)
     for tensor in (
-        0 * H, -H, 1j * H, H[1:], H.with_order(1), H.with_order(3), H.with_order(8), H.mode_dot(np.eye(3), 0),
-        htl.HankelTensor([2], order=4), htl.HankelTensor([-2], order=1), htl.HankelTensor([1, 2], order=1),
-        htl.HankelTensor([1e-300, 1, 1e300], order=2), htl.HankelTensor([1e300, 0, 1e-300, 0, -1e300], order=4),
-        htl.HankelTensor(np.full(5, 1.7e308), order=2), htl.HankelTensor(np.full(5, 5e-324), order=2),
-    ):  # fmt: skip
+        0 * H,
+        -H,
+        1j * H,
+        H[1:],
+        H.with_order(1),
+        H.with_order(3),
+        H.with_order(8),
+        H.mode_dot(np.eye(3), 0),
+        htl.HankelTensor([2], order=4),
+        htl.HankelTensor([-2], order=1),
+        htl.HankelTensor([1, 2], order=1),
+        htl.HankelTensor([1e-300, 1, 1e300], order=2),
+        htl.HankelTensor([1e300, 0, 1e-300, 0, -1e300], order=4),
+        htl.HankelTensor(np.full(5, 1.7e308), order=2),
+        htl.HankelTensor(np.full(5, 5e-324), order=2),
+    ):
         answers_or_refuses(lambda tensor=tensor: function(tensor))
 
 
@@ -221,12 +232,20 @@ resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, used + 2**30))
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 H, signal = htl.hilbert_tensor(4, 10**5), np.sin(np.arange(10**6))
 for call in (
-    H.to_tensor, H.to_vec, lambda: np.sort(H), lambda: H * np.ones(10**5), lambda: list(H.reshape(10**5, -1)),
-    lambda: htl.hilbert_tensor(4, 10**12), lambda: htl.vandermonde_tensor([1], [1], (10**12,)),
-    lambda: htl.anticirculant_tensor(signal, 10**4), lambda: htl.takagi(H.associated_matrix(), 10**4),
-    lambda: htl.nodal_vandermonde_decomposition(H).to_cp(), lambda: htl.nodal_vandermonde_decomposition(H, 10**12),
-    lambda: htl.nodal_vandermonde_decomposition(H, np.arange(399_997)), lambda: htl.denoise(signal, 10**4),
-    lambda: htl.fit_exponentials(signal, 1000), lambda: htl.z_eigenpair(H, n_starts=10**6),
+    H.to_tensor, H.to_vec,
+    lambda: np.sort(H),
+    lambda: H * np.ones(10**5),
+    lambda: list(H.reshape(10**5, -1)),
+    lambda: htl.hilbert_tensor(4, 10**12),
+    lambda: htl.vandermonde_tensor([1], [1], (10**12,)),
+    lambda: htl.anticirculant_tensor(signal, 10**4),
+    lambda: htl.takagi(H.associated_matrix(), 10**4),
+    lambda: htl.nodal_vandermonde_decomposition(H).to_cp(),
+    lambda: htl.nodal_vandermonde_decomposition(H, 10**12),
+    lambda: htl.nodal_vandermonde_decomposition(H, np.arange(399_997)),
+    lambda: htl.denoise(signal, 10**4),
+    lambda: htl.fit_exponentials(signal, 1000),
+    lambda: htl.z_eigenpair(H, n_starts=10**6),
     lambda: htl.inheritance_constants(2, 2, 10**12),
 ):
     try:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -36,14 +35,10 @@ def elementwise(function: Callable[..., Array], *given: Any) -> Any:
 
 
 def _operand(value: Any) -> Any:
-    if (
-        value is None
-        or isinstance(value, LazyArray | bool | int | float | complex)
-        and not isinstance(value, np.generic)
-    ):
-        return value
-    if isinstance(value, np.generic) and isinstance(value, numbers.Number):
+    if isinstance(value, np.number):
         return value.item()  # a scalar does not change the precision
+    if isinstance(value, LazyArray | int | float | complex):
+        return value
     if str(getattr(value, "dtype", "")) in ("bool", "torch.bool"):  # a mask
         return value
     return arrays.as_array(value, "The other operand")

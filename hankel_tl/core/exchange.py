@@ -13,12 +13,12 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from hankel_tl.backends import arrays
-from hankel_tl.backends.arrays import Array, as_array, namespace
+from hankel_tl.backends.arrays import Array, as_array
 from hankel_tl.core.contraction import structure_of
 from hankel_tl.core.correlation import convolve
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.regroup import collapse, expand
-from hankel_tl.core.tensor import HankelTensor, as_hankel
+from hankel_tl.core.tensor import HankelTensor, as_hankel, frobenius_norm
 from hankel_tl.errors import HankelValueError, warn
 
 _SMALL = 2**21
@@ -157,9 +157,7 @@ def relative_error(tensor: HankelTensor, approximation: Any) -> Array:
     if factorised is not None:
         approximation = factorised.index_sums(tensor._layout.dense)
     difference = (tensor - approximation) / norm
-    if isinstance(difference, HankelTensor):
-        return difference.norm()
-    return namespace(difference).linalg.vector_norm(difference)
+    return frobenius_norm(*structure_of(difference))
 
 
 def _error_from_inner_products(tensor: HankelTensor, other: Factorised, norm: Array) -> Array:

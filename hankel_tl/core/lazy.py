@@ -137,6 +137,8 @@ def to_host(array: Array) -> np.ndarray:
 
 def _elementwise(function: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
     def method(self: LazyArray, *other: Any) -> Any:
+        if other and other[0] is None and function in (operator.eq, operator.ne):
+            return NotImplemented
         return OPERATIONS["elementwise"](
             function, *((*other, self) if reflected else (self, *other))
         )
@@ -228,8 +230,10 @@ class LazyArray:
         cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}
-        if name in _TORCH_ELEMENTWISE and all(
-            np.isscalar(v) and v is not True for v in kwargs.values()
+        if (
+            name in _TORCH_ELEMENTWISE
+            and all(arg is not None for arg in args)
+            and all(np.isscalar(v) and v is not True for v in kwargs.values())
         ):
 
             def in_torch(*operands: Any) -> Array:

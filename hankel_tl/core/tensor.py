@@ -197,17 +197,7 @@ class HankelTensor(LazyArray):
 
     def norm(self) -> Array:
         """The Frobenius norm."""
-        values = arrays.to_double(self.generator)
-        xp = namespace(values)
-        scale = xp.max(abs(arrays.detach(values)))
-        scale = xp.where(scale > 0, scale, xp.ones_like(scale))
-        weights = arrays.in_library_of(np.sqrt(self._layout.multiplicities()), values)
-        with np.errstate(all="ignore"):
-            norm = arrays.like(
-                xp.linalg.vector_norm(values / scale * weights) * scale, self.generator
-            )
-        arrays.check_finite(values, "The generator")
-        return arrays.check_no_overflow(norm, "The norm")
+        return frobenius_norm(self.generator, self._layout)
 
     def with_order(self, order: int) -> HankelTensor:
         """The tensor of another order with the same generator, as near to square as it allows."""
@@ -282,6 +272,17 @@ def assemble(generator: Array, layout: Layout) -> Any:
     if 0 in layout.shape:
         return generator.reshape(layout.shape)
     return HankelTensor._of(generator, layout)
+
+
+def frobenius_norm(generator: Array, layout: Layout) -> Array:
+    values, xp = arrays.to_double(generator), namespace(generator)
+    arrays.check_finite(values, "The generator")
+    scale = xp.max(abs(arrays.detach(values)))
+    scale = xp.where(scale > 0, scale, xp.ones_like(scale))
+    weights = arrays.in_library_of(np.sqrt(layout.multiplicities()), values)
+    with np.errstate(all="ignore"):
+        norm = arrays.like(xp.linalg.vector_norm(values / scale * weights) * scale, generator)
+    return arrays.check_no_overflow(norm, "The norm")
 
 
 def as_hankel(value: Any, name: str = "The tensor") -> HankelTensor:

@@ -209,6 +209,6 @@ def _refined(
     rebuilt = terms.values(fit.coefficients[:, 0])
     groups = terms.from_the_start(_ldexp(fit.coefficients[:, 0], exponent))
     if partners is not None:
-        groups = [(own + groups[other].conj()) / 2 for own, other in zip(groups, partners)]
+        groups = [own / 2 + groups[other].conj() / 2 for own, other in zip(groups, partners)]
     found = Expansion(terms.poles, groups, relative_residual(data, rebuilt), estimate.clear)
     return found, float(abs((data - rebuilt) / sizes).max())

@@ -25,7 +25,9 @@ class FourierDecomposition(VandermondeDecomposition):
 
     def to_hankel(self) -> HankelTensor:
         layout, count = Layout.parse(self.shape), len(self.poles)
-        period = registry.fft_for(self.coefficients).ifft(self.coefficients * count, -1, 1)
+        period = registry.fft_for(self.coefficients).ifft(self.coefficients * 1, -1, 1)
+        with np.errstate(all="ignore"):
+            period = arrays.check_no_overflow(period * count, "The generator")
         steps = arrays.namespace(period).arange(*layout.generator_shape, device=period.device)
         return HankelTensor._of((period.real if self.real else period)[steps % count], layout)
 

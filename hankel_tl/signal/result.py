@@ -76,7 +76,7 @@ class ExponentialFit:
             raise HankelValueError("indices must be real sample numbers, not complex.")
         k, channels = given.reshape(-1, 1), self._anchored.shape[1:]
         weights = self._anchored.reshape(self.rank, math.prod(channels))
-        values = np.empty((len(k), weights.shape[1]), complex)
+        values: np.ndarray = np.empty((len(k), weights.shape[1]), complex)
         with np.errstate(all="ignore"):
             for rows in blocks(len(k), self.rank):
                 values[rows] = np.exp((k[rows] - self._anchors) * np.log(self._poles)) @ weights

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, minres
 from hankel_tl.backends.pointwise import power
 from hankel_tl.core.correlation import Correlator
 from hankel_tl.core.progress import Tick, silent
+from hankel_tl.errors import HankelOverflowError
 
 DENSE_UP_TO = 300
 
@@ -21,6 +23,10 @@ class Equations:
         self.scale = float(abs(h).max()) or 1.0
         self.h, self.order, self.kind = h / self.scale, order, kind
         self.dim = (len(h) - 1) // order + 1
+        if order * math.log10(self.dim) > 150:
+            raise HankelOverflowError(
+                f"At order {order}, dimension {self.dim}, eigenvalues overflow. Lower the order."
+            )
         self.exponent = 1 if kind == "z" else order - 1
         self._correlator = Correlator(self.h)
 

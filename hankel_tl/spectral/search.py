@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hankel_tl.core.limits import check_size
 from hankel_tl.core.progress import Tick, silent
 from hankel_tl.spectral import plane
 from hankel_tl.spectral.equations import DENSE_UP_TO, Equations
@@ -43,6 +44,9 @@ def largest(equations: Equations, options: Options) -> Found | None:
         return _best(equations, vectors, proved=True)
 
     count = options.n_starts or int(np.clip(2**19 // len(h), 1, min(24 * dim, 600)))
+    if options.n_starts:
+        entries = max(len(h), dim * dim if dim <= DENSE_UP_TO and order % 2 else 0)
+        check_size(8 * count * entries, f"A search from {count} starts", "Lower n_starts")
     seeds, ceiling = [], np.inf
     if h.min() >= 0:
         if equations.kind == "h" or order == 2:

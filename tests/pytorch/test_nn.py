@@ -144,3 +144,12 @@ def test_refusals():
         StrongHankelForm(5, 3, 2).sos_decomposition()
     with refused(ValueError, "below 1"):
         HankelForm(5, 3).to_hankel(1)
+
+
+def test_models_stored_by_the_first_release_open():
+    stored = torch.load(ROOT / "tests/stored/0.1.0.pt", weights_only=False)
+    model = torch.nn.Sequential(HankelLinear(5, 6), HankelForm(6, 3, 4), StrongHankelForm(4, 2, 3))
+    model.load_state_dict(stored["state"])
+    for opened in (model, stored["model"]):
+        assert_close(opened(stored["x"]), stored["y"], 1e-5)
+    assert stored["tensor"].form(torch.ones(3)).item() == 41

@@ -1,0 +1,30 @@
+import pickle
+
+import numpy as np
+import pytest
+
+import hankel_tl as htl
+from tests.helpers import ROOT, assert_close, dense_of, refused
+
+
+def test_pickles_of_the_first_release_open():
+    stored = pickle.loads((ROOT / "tests/stored/0.1.0.pickle").read_bytes())
+    dense, ones = dense_of(np.array([1.0, 0] * 5), (3,) * 4), [1, 1, 1]
+    assert_close(stored["tensor"], dense)
+    assert_close(stored["unfolding"], dense.reshape(3, 27))
+    assert stored["channels"][1, 1, 0] == 4
+    for name in ("vandermonde", "nodal", "general"):
+        assert_close(stored[name].to_hankel(), dense)
+    for squares in (stored["sos"], stored["definiteness"].certificate, stored["exact_sos"]):
+        assert squares(ones) == pytest.approx(41)
+    assert stored["exact_vandermonde"].poles == (-1, 1)
+    assert stored["eigenpair"].value == pytest.approx(32 / 7)
+    assert stored["constants"].c2_estimate == pytest.approx(3)
+    assert stored["conjecture"].verdict == "holds"
+    assert stored["fit"].predict(4) == pytest.approx(16)
+
+
+def test_a_newer_format_is_refused():
+    H = htl.hilbert_tensor(2, 2)
+    with refused(ValueError, "Upgrade"):
+        H.__setstate__(H.__getstate__() | {"format": 2})
