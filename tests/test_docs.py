@@ -1,0 +1,69 @@
+"""The manual's code, the examples, and the manual's references to the code."""
+
+import importlib.util
+import re
+
+import pytest
+
+import hankel_tl as htl
+from tests.helpers import ROOT, python
+
+PAGES = {
+    page: page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+CODE = {
+    page: code
+    for page, text in PAGES.items()
+    if (code := re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+}
+HAS_TORCH = importlib.util.find_spec("torch") is not None
+needs_torch = pytest.mark.skipif(not HAS_TORCH, reason="torch is not installed")
+
+
+def case(path, text):
+    return pytest.param(path, id=path.name, marks=[needs_torch] * ("import torch" in text))
+
+
+@pytest.mark.parametrize("page", [case(page, "".join(blocks)) for page, blocks in CODE.items()])
+def test_code_blocks_run(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    names = {}
+    for block in CODE[page]:
+        exec(compile(block, page.name, "exec"), names)
+
+
+@pytest.mark.parametrize(
+    "script",
+    [case(path, path.read_text(encoding="utf-8")) for path in sorted(ROOT.glob("examples/*.py"))],
+)
+def test_examples_run(script, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    printed = python(
+        "-W", "error::UserWarning", "-W", "error::RuntimeWarning", script, MPLBACKEND="Agg"
+    )
+    assert printed or list(tmp_path.glob("*.png"))
+
+
+def test_links_and_named_tests_exist():
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/*.py"))
+    for page, text in PAGES.items():
+        for target in re.findall(r"\]\(([\w./-]+)[#)]", text):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for name in re.findall(r"`(test_\w+)`", text):
+            assert f"def {name}(" in tests
+
+
+def test_the_manual_covers_every_public_function():
+    manual = "".join(PAGES.values())
+    assert not [name for name in htl.__all__ if name.islower() and name not in manual]
+    assert set(dir(htl)) == {*htl.__all__, "__version__"}
+
+
+@needs_torch
+def test_the_api_reference_builds(tmp_path):
+    python(ROOT / "scripts/api_reference.py", tmp_path)
+    page = (tmp_path / "hankel_tl.html").read_text(encoding="utf-8")
+    assert all(f'id="{name}"' in page for name in htl.__all__)
+    assert "StrongHankelForm" in (tmp_path / "hankel_tl/nn.html").read_text(encoding="utf-8")
