@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import hankel_tl as htl
 
 ROOT = Path(__file__).parent.parent
+OLD_TENSORLY = tl.__version__.startswith("0.9.")
 
 KINDS = {
     "hankel": ((4, 5, 3), (0, 0, 0)),

@@ -8,6 +8,7 @@ from tensorly import decomposition
 
 import hankel_tl as htl
 from tests.helpers import (
+    OLD_TENSORLY,
     ROOT,
     assert_close,
     core_algebra,
@@ -79,7 +80,10 @@ def test_each_row_of_the_table(backend, name, class_name, options, support):
         with pytest.raises(ValueError, match="invalid type"):
             run(name, options, H.to_tensor())
         return
-    for as_class in {"", class_name} & {"", *vars(decomposition)}:
+    if OLD_TENSORLY:  # the differences that the page lists
+        class_name = "" if class_name == "CP_NN" else class_name
+        support = "dense fallback" if name == "randomised_parafac" else support
+    for as_class in {"", class_name}:
         with core_algebra():
             expected = numbers_in(run(name, options, H.to_tensor(), as_class))
         assert_close(numbers_in(run(name, options, H, as_class)), expected, 1e-8)

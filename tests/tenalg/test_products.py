@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import hankel_tl as htl
 from tests.helpers import (
     KINDS,
+    OLD_TENSORLY,
     assert_close,
     core_algebra,
     every_kind,
@@ -83,6 +84,9 @@ def test_tensordot(backend, layout, swap, structured, data):
     )
     partners = [order.index(i) for i in range(len(paired))]
     cut = data.draw(st.integers(0, len(paired)))
+    if OLD_TENSORLY:  # its own result is scrambled unless the first tensor's batched modes ascend
+        for i, pair in enumerate(sorted(zip(paired[cut:], partners[cut:]), key=lambda p: p[swap])):
+            paired[cut + i], partners[cut + i] = pair
     step = -1 if swap else 1
     modes = (paired[:cut], partners[:cut])[::step], (paired[cut:], partners[cut:])[::step]
     with core_algebra():
