@@ -153,14 +153,22 @@ class HankelForm(_Layer):
 
     def reset_parameters(self) -> None:
         """Draw weights that give outputs near unit size for standard normal inputs."""
+        torch.nn.init.normal_(self.weight, std=self._initial_deviation(self.weight.dtype))
+
+    def _initial_deviation(self, dtype: torch.dtype) -> float:
         # The squared norm of x * ... * x is then about order! dim**order.
         deviation = math.exp(-(math.lgamma(self.order + 1) + self.order * math.log(self.dim)) / 2)
-        if deviation < 10 * torch.finfo(self.weight.dtype).tiny:
+        if deviation < 10 * torch.finfo(dtype).tiny:
             raise HankelOverflowError(
-                f"Order {self.order} at dimension {self.dim} overflows {self.weight.dtype}. "
+                f"Order {self.order} at dimension {self.dim} overflows {dtype}. "
                 "Use a wider dtype or a lower order."
             )
-        torch.nn.init.normal_(self.weight, std=deviation)
+        return deviation
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        # Refuse a conversion, such as .half(), that would flush the weights to zero.
+        self._initial_deviation(fn(torch.empty(0, dtype=self.weight.dtype)).dtype)
+        return super()._apply(fn, recurse)
 
     def _dtype(self) -> torch.dtype:
         return self.weight.dtype

@@ -62,19 +62,37 @@ def vandermonde_tensor(poles: Any, coefficients: Any, shape: Sequence[int]) -> H
 def exponential_sum(poles: Array, coefficients: Array, length: int) -> Array:
     """`sum(coefficients * poles**k)` for k below `length`, with no table of all the powers."""
     xp = namespace(poles)
+    dtype = xp.result_type(poles, coefficients)
+    poles, coefficients = arrays.to_double(poles), arrays.to_double(coefficients)
     infinite, zero = xp.isinf(poles), xp.zeros_like(coefficients)
-    poles = xp.where(infinite, zero, poles)
-    width = length if length <= 256 else math.isqrt(length)
+    moderate = (abs(coefficients) > 1e-20) & (abs(coefficients) < 1e20)
+    in_range = (abs(poles) > 1e-280 ** (1 / length)) & (abs(poles) < 1e280 ** (1 / length))
+    usual = not arrays.is_readable(poles) or arrays.all_true(moderate | in_range | infinite)
     with np.errstate(all="ignore"):
-        leads = xp.where(infinite, zero, coefficients)[:, None] * powers(
-            poles, length // width, width
-        )
-        near = powers(poles, width)
-        body = (leads.mT @ near).reshape(-1)
-        if extra := length - len(body):
-            body = xp.concat([body, (leads[:, -1] * near[:, -1] * poles) @ near[:, :extra]])
+        finite = xp.where(infinite, zero, poles), xp.where(infinite, zero, coefficients)
+        body = (_by_two_tables if usual else _by_half_powers)(*finite, length)
         last = body[-1:] + xp.where(infinite, coefficients, zero).sum()
-    return xp.concat([body[:-1], last])
+        return arrays.astype(xp.concat([body[:-1], last]), dtype)
+
+
+def _by_two_tables(poles: Array, coefficients: Array, length: int) -> Array:
+    width = length if length <= 256 else math.isqrt(length)
+    leads = coefficients[:, None] * powers(poles, length // width, width)
+    near = powers(poles, width)
+    body = (leads.mT @ near).reshape(-1)
+    if extra := length - len(body):
+        tail = (leads[:, -1] * near[:, -1] * poles) @ near[:, :extra]
+        return namespace(body).concat([body, tail])
+    return body
+
+
+def _by_half_powers(poles: Array, coefficients: Array, length: int) -> Array:
+    """With a huge or tiny coefficient, a term can be in range though the power is not."""
+    k, total = namespace(poles).arange(length), 0
+    for pole, coefficient in zip(poles, coefficients):
+        halves = powers(pole, length // 2 + 1)
+        total = total + coefficient * halves[k // 2] * halves[(k + 1) // 2]
+    return total
 
 
 def powers(poles: Array, count: int, step: int = 1) -> Array:

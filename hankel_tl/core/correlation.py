@@ -8,9 +8,8 @@ where `*` between kernels is convolution and leading axes broadcast.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +18,10 @@ from hankel_tl.backends.arrays import Array, all_true, is_torch, namespace
 from hankel_tl.backends.pointwise import dot, multiply, power
 from hankel_tl.backends.transform import Transform, covering
 from hankel_tl.core import trust
-from hankel_tl.core.careful import careful_convolve, direct_convolve
+from hankel_tl.core.batches import batch_shape, in_blocks
+from hankel_tl.core.careful import careful_convolve
+from hankel_tl.core.stepwise import Kernels, by_direct_sums, one_at_a_time
 from hankel_tl.errors import HankelOverflowError, check_choice
-
-Kernels: TypeAlias = Sequence[tuple[Array, int]]
-"""Arrays of the signal's library and dtype, each with the number of times that it is applied."""
 
 METHODS = ("auto", "fft", "direct")
 
@@ -32,7 +30,6 @@ METHODS = ("auto", "fft", "direct")
 DIRECT_UP_TO = 150_000
 BATCHED_DIRECT_UP_TO = 10_000
 
-_BLOCK_ENTRIES = 2**21
 _MAX_SPECTRA = 4
 _MAX_KERNEL_BYTES = 2**27
 
@@ -67,14 +64,14 @@ class Correlator:
             cost += count * size * (length - (count + 1) * (size - 1) // 2)
             length -= count * (size - 1)
         if not plain:
-            rows = math.prod(_batch_shape([signal, *(kernel for kernel, _ in kernels)]))
+            rows = math.prod(batch_shape([signal, *(kernel for kernel, _ in kernels)]))
         small = cost * rows <= (DIRECT_UP_TO if plain else BATCHED_DIRECT_UP_TO)
 
         if length == 1 == len(kernels) == kernels[0][1]:
             with np.errstate(all="ignore"):
                 result = dot(signal, kernels[0][0])[..., None]
         elif method == "direct" or rows == 0 or (small and method == "auto"):
-            result = _direct(signal, kernels, plain)
+            result = by_direct_sums(signal, kernels, plain)
         elif (
             length > 1
             and len(kernels) == 1
@@ -181,7 +178,7 @@ class Correlator:
             return finish(*operands)
         # A block may be a view of a spectrum that later blocks share.
         reuse = reuse or operands[0].ndim > 1
-        return _in_blocks(finish, operands)
+        return in_blocks(finish, operands)
 
     def _measured(self, kernels: Kernels, length: int, reuse: bool = False) -> tuple[Array, ...]:
         """The correlation by FFT, whether it stayed in range, and the norm that sets its error."""
@@ -200,23 +197,36 @@ class Correlator:
         """The correlation by FFT, and for each row whether it can be trusted."""
         profile = self._profile
         result, in_range, norm = self._measured(kernels, length, reuse=not entrywise)
-        if profile.level and length > 1:
+        level = profile.level and length > 1
+        if level and (not entrywise or self._bridged(kernels)):
             return result, in_range
-        size = trust.trough if entrywise else trust.peak
+        stretch, entry = (trust.trough, trust.least) if entrywise else (trust.peak, trust.peak)
         tolerance = tolerance or trust.tolerance(result)
-        scale = (self.signal.shape[-1], sum(count for _, count in kernels))
+        scale = (self.signal.shape[-1], sum(count for _, count in kernels), length == 1)
         error = profile.error(norm, *scale)
-        trusted = in_range & (error <= tolerance * size(result))
+        trusted = in_range & (error <= tolerance * entry(result))
         if all_true(trusted | ~in_range):
             return result, trusted
-        # A result that is small because its terms cancel is no better by direct sums. That is
+        # An entry that is small because its terms cancel is no better by direct sums. That is
         # the case when the terms' sizes add up to something that an FFT does resolve.
         absolute = [(abs(arrays.detach(kernel)), count) for kernel, count in kernels]
         terms, _, terms_norm = self._absolute._measured(absolute, length)
-        floor = size(terms)
-        resolved = profile.error(terms_norm, *scale) <= tolerance * floor
-        no_worse = error <= 64 * float(arrays.finfo(result).eps) * floor
-        return result, trusted | (in_range & resolved & no_worse)
+        terms = (terms - profile.error(terms_norm, *scale)[..., None]).clip(0)
+        sizes = namespace(terms).maximum(terms, abs(arrays.detach(result)))
+        resolved = in_range & (error <= tolerance * entry(sizes))
+        if level:
+            return result, resolved
+        no_worse = error <= 64 * float(arrays.finfo(result).eps) * stretch(terms)
+        return result, resolved & (no_worse | (error <= tolerance * stretch(result)))
+
+    def _bridged(self, kernels: Kernels) -> bool:
+        """Whether every entry of a level signal's product has terms that an FFT resolves."""
+        bridged = self._profile.holes == 0
+        for kernel, _ in kernels:
+            if all_true(bridged):
+                return True
+            bridged = bridged | self._profile.bridged_by(kernel, trust.row_norms(kernel))
+        return all_true(bridged)
 
     @cached_property
     def _absolute(self) -> Correlator:
@@ -238,7 +248,7 @@ class Correlator:
         if all_true(trusted):
             pass
         elif is_torch(result) or not trusted.any():  # a wrong row left in a graph leaks NaN
-            result = _one_at_a_time(signal, kernels, careful_convolve)
+            result = one_at_a_time(signal, kernels, careful_convolve)
         else:
             suspect = ~np.broadcast_to(trusted, result.shape[:-1])
 
@@ -248,7 +258,7 @@ class Correlator:
                 return np.broadcast_to(x, (*suspect.shape, x.shape[-1]))[suspect]
 
             chosen = [(rows(kernel), count) for kernel, count in kernels]
-            result[suspect] = _one_at_a_time(rows(signal), chosen, careful_convolve)
+            result[suspect] = one_at_a_time(rows(signal), chosen, careful_convolve)
         return arrays.astype(result, dtype)
 
 
@@ -258,70 +268,3 @@ def convolve(a: Array, b: Array, entrywise: bool = True) -> Array:
         a, b = b, a
     margin = b.shape[-1] - 1
     return Correlator(arrays.pad(a, margin, margin))([(arrays.flip(b), 1)], entrywise=entrywise)
-
-
-def _batch_shape(operands: Sequence[Array]) -> tuple[int, ...]:
-    shapes = {tuple(operand.shape[:-1]) for operand in operands} - {()}
-    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
-
-
-def _in_blocks(
-    function: Callable[..., tuple[Array, Array]], operands: list[Array]
-) -> tuple[Array, Array]:
-    """Call `function` on slices of the broadcast batch, so that temporaries stay small."""
-    batch = _batch_shape(operands)
-    entries = math.prod(batch) * operands[0].shape[-1]
-    if entries <= _BLOCK_ENTRIES or max(batch, default=1) == 1:
-        return function(*operands)
-    axis = next(axis for axis, size in enumerate(batch) if size > 1)
-    step = max(_BLOCK_ENTRIES * batch[axis] // entries, 1)
-    operands = [x[(None,) * (len(batch) + 1 - x.ndim)] for x in operands]
-    results, norms = [], []
-    xp = namespace(operands[0])
-    for first in range(0, batch[axis], step):
-        window = (*[slice(None)] * axis, slice(first, first + step))
-        result, norm = _in_blocks(
-            function, [x[window] if x.shape[axis] > 1 else x for x in operands]
-        )
-        results.append(result)
-        if norm is not None:
-            norms.append(xp.broadcast_to(norm, result.shape[:-1]))
-    return xp.concat(results, axis=axis), xp.concat(norms, axis=axis) if norms else None
-
-
-def _direct(signal: Array, kernels: Kernels, plain: bool) -> Array:
-    if not plain:
-        return _one_at_a_time(signal, kernels, direct_convolve)
-    for kernel, count in kernels:
-        kernel = arrays.conjugate(kernel)  # np.correlate conjugates it back
-        for _ in range(count):
-            signal = np.correlate(signal, kernel)
-    return signal
-
-
-def _one_at_a_time(signal: Array, kernels: Kernels, routine: Callable[..., Array]) -> Array:
-    """Apply the kernels in turn. Each step is a partial contraction, so none overflows early."""
-    for kernel, count in kernels:
-        for _ in range(count):
-            signal = _correlate_once(signal, kernel, routine)
-    return signal
-
-
-def _correlate_once(signal: Array, kernel: Array, routine: Callable[..., Array]) -> Array:
-    size, taps = signal.shape[-1], kernel.shape[-1]
-    if not is_torch(signal):
-        return routine(signal, kernel[..., ::-1], taps - 1, size)
-    length = size - taps + 1
-    rows = math.prod(_batch_shape([signal, kernel]))
-    if rows * length * taps <= 2**16 or not arrays.is_readable(signal):
-        xp = namespace(signal)
-        offsets = xp.arange(taps, device=signal.device)
-        starts = xp.arange(length, device=signal.device)[:, None]
-        pieces = starts.split(max(_BLOCK_ENTRIES // (taps * max(rows, 1)), 1))
-        sums = [(signal[..., at + offsets] * kernel[..., None, :]).sum(-1) for at in pieces]
-        return xp.concat(sums, axis=-1)
-    from hankel_tl.backends.autograd import HostConvolution
-
-    ndim = max(signal.ndim, kernel.ndim)
-    signal, kernel = (x[(None,) * (ndim - x.ndim)] for x in (signal, kernel))
-    return HostConvolution.apply(signal, kernel.flip(-1), taps - 1, size, routine)

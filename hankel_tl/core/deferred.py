@@ -12,7 +12,7 @@ from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified
 from hankel_tl.core.svd import CompactMatrix, Triplets
-from hankel_tl.core.tensor import assemble
+from hankel_tl.core.tensor import HankelTensor, assemble
 from hankel_tl.core.unfolding import Unfolding, unfolded
 
 
@@ -24,6 +24,12 @@ class SVD(NamedTuple):
 
 def deferred_svd(matrix: Unfolding) -> SVD:
     arrays.warn_if_gradient_is_lost(matrix._template, "The SVD of a tensor over the dense limit")
+    if arrays.is_torch(matrix._template):  # the user may change it before taking a slice
+        layout = matrix.tensor._layout
+        frozen = matrix.tensor._cache.get(
+            "frozen", lambda generator: HankelTensor._of(generator.detach().clone(), layout)
+        )
+        matrix = Unfolding(frozen._viewed(layout), matrix.split)
     known: dict[int, SVD] = {}
     return SVD(*(Factor(matrix, which, known) for which in range(3)))
 

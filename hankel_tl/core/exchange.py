@@ -19,7 +19,7 @@ from hankel_tl.core.correlation import convolve
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.regroup import collapse, expand
 from hankel_tl.core.tensor import HankelTensor, as_hankel, frobenius_norm
-from hankel_tl.errors import HankelValueError, warn
+from hankel_tl.errors import HankelTypeError, HankelValueError, warn
 
 _SMALL = 2**21
 """Up to this many entries, errors are measured entry by entry."""
@@ -35,12 +35,12 @@ class Factorised:
     @classmethod
     def parse(cls, tensor: Any) -> Factorised | None:
         """Read a CP or Tucker tensor, or a pair that spells one; None for anything else."""
-        pair = (
-            isinstance(tensor, tuple) and len(tensor) == 2 and isinstance(tensor[1], list | tuple)
-        )
-        if pair:
-            pair = bool(tensor[1]) and all(getattr(factor, "ndim", 0) == 2 for factor in tensor[1])
-        if not (pair or isinstance(tensor, CPTensor | TuckerTensor)):
+        if not (isinstance(tensor, CPTensor | TuckerTensor) or _spells_factors(tensor)):
+            if hasattr(tensor, "factors"):
+                raise HankelTypeError(
+                    f"Only CP and Tucker tensors can be used by their factors, not a "
+                    f"{type(tensor).__name__}. Pass its dense form, from .to_tensor()."
+                )
             return None
         core, factors = tensor
         factors = [as_array(factor, "A factor") for factor in factors]
@@ -63,6 +63,20 @@ class Factorised:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(factor) for factor in self.factors)
+
+    def balanced(self) -> Factorised:
+        """The same tensor in double precision, with the scale of each column moved to the core."""
+        core, factors, exponents = arrays.to_double(self.core), [], 0
+        xp = arrays.namespace(core)
+        for mode, factor in enumerate(map(arrays.to_double, self.factors)):
+            peaks = xp.max(abs(arrays.detach(factor)), axis=0)
+            own = xp.floor(xp.log2(xp.where(peaks > 0, peaks, xp.ones_like(peaks))))
+            factors.append(factor / 2**own)  # a power of two costs no rounding
+            exponents = exponents + own[(..., *[None] * (core.ndim - 1 - mode))]
+        half = xp.floor(exponents / 2)
+        with np.errstate(all="ignore"):
+            core = core * 2**half * 2 ** (exponents - half)
+        return Factorised(arrays.check_no_overflow(core, "The factorised tensor"), factors)
 
     def index_sums(self, layout: Layout) -> Array:
         """For each generator entry of `layout`, the sum of the entries that it stands for."""
@@ -90,9 +104,22 @@ class Factorised:
         return (values * arrays.conjugate(self.core)).sum().real
 
 
+def _spells_factors(pair: Any) -> bool:
+    if not (isinstance(pair, list | tuple) and len(pair) == 2):
+        return False
+    factors = pair[1] if isinstance(pair[1], list | tuple) else ()
+    # A list of two lists of matrices is a dense tensor.
+    dense = isinstance(pair, list) and isinstance(pair[0], list)
+    return bool(factors) and not dense and all(getattr(x, "ndim", 0) == 2 for x in factors)
+
+
 def _index_sums(
     tensor: Any, axes: Any, shape: tuple[int, ...] | None = None
-) -> tuple[Array, Layout]:
+) -> tuple[Array, Layout, Array]:
+    """Sums over equal index sums, their layout, and an array of the tensor's own precision.
+
+    The sums are in double precision, because at high orders they outgrow single.
+    """
     factorised = Factorised.parse(tensor)
     if factorised is None:
         values, own = structure_of(tensor)
@@ -103,14 +130,14 @@ def _index_sums(
     layout = Layout.parse(found, axes)
     with np.errstate(all="ignore"):
         if factorised is not None:
-            sums = factorised.index_sums(layout)
+            given, sums = factorised.core, factorised.balanced().index_sums(layout)
         else:
-            fine = layout.refined(own.axes)
+            given, fine = values, layout.refined(own.axes)
             values = expand(values, own, fine)
             if not fine.is_dense:
-                values = values * arrays.like(fine.multiplicities(), values)
-            sums = collapse(values, fine, layout)
-    return arrays.check_no_overflow(sums, "A sum of entries"), layout
+                values = values * arrays.in_library_of(fine.multiplicities(), values)
+            sums = arrays.to_double(collapse(values, fine, layout))
+    return arrays.check_no_overflow(sums, "A sum of entries"), layout, given
 
 
 def nearest_hankel(tensor: Any, axes: Sequence[int] | None = None) -> HankelTensor:
@@ -123,9 +150,9 @@ def nearest_hankel(tensor: Any, axes: Sequence[int] | None = None) -> HankelTens
     axes : sequence of int, optional
         The structure to project on, as for `HankelTensor`.
     """
-    sums, layout = _index_sums(tensor, axes)
-    means = sums * arrays.like(1 / layout.multiplicities(), sums)
-    return HankelTensor(means, layout.shape, layout.axes)
+    sums, layout, given = _index_sums(tensor, axes)
+    means = arrays.like(sums / arrays.in_library_of(layout.multiplicities(), sums), given)
+    return HankelTensor(arrays.check_no_overflow(means, "An entry"), layout.shape, layout.axes)
 
 
 def inner(tensor: HankelTensor, other: Any) -> Array:
@@ -133,10 +160,14 @@ def inner(tensor: HankelTensor, other: Any) -> Array:
 
     `other` is a dense, CP, Tucker or Hankel tensor of the same shape.
     """
-    sums, _ = _index_sums(other, as_hankel(tensor).axes, tensor.shape)
+    sums, _, given = _index_sums(other, as_hankel(tensor).axes, tensor.shape)
     generator, sums = arrays.promote([tensor.generator, sums])
     with np.errstate(all="ignore"):
-        return arrays.check_no_overflow((generator * sums).sum(), "The inner product")
+        total = (generator * sums).sum()
+    single = arrays.is_single(tensor.generator) and arrays.is_single(given)
+    return arrays.check_no_overflow(
+        arrays.like(total, given) if single else total, "The inner product"
+    )
 
 
 def relative_error(tensor: HankelTensor, approximation: Any) -> Array:
@@ -155,7 +186,8 @@ def relative_error(tensor: HankelTensor, approximation: Any) -> Array:
     if factorised is not None and math.prod(shape) > _SMALL:
         return _error_from_inner_products(tensor, factorised, norm)
     if factorised is not None:
-        approximation = factorised.index_sums(tensor._layout.dense)
+        dense = factorised.balanced().index_sums(tensor._layout.dense)
+        approximation = arrays.like(dense, factorised.core)
     difference = (tensor - approximation) / norm
     return frobenius_norm(*structure_of(difference))
 
@@ -164,11 +196,14 @@ def _error_from_inner_products(tensor: HankelTensor, other: Factorised, norm: Ar
     given = arrays.promote([tensor.generator, norm, other.core, *other.factors])
     generator, norm, core, *factors = map(arrays.to_double, given)
     unit = HankelTensor._of(generator / norm, tensor._layout)
-    scaled = Factorised(core / norm, factors)
+    scaled = Factorised(core, factors).balanced()
+    scaled = Factorised(scaled.core / norm, scaled.factors)
     overlap = (arrays.conjugate(unit.generator) * scaled.index_sums(tensor._layout)).sum().real
-    square = abs(unit.norm() ** 2 - 2 * overlap + scaled.squared_norm())
+    with np.errstate(all="ignore"):
+        square = abs(unit.norm() ** 2 - 2 * overlap + scaled.squared_norm())
+    arrays.check_no_overflow(square, "The squared error")
     # Terms that cancel each other raise the rounding error above that of the total.
-    sizes = Factorised(abs(scaled.core), [abs(factor) for factor in factors])
+    sizes = Factorised(abs(scaled.core), [abs(factor) for factor in scaled.factors])
     if not arrays.all_true(square > 1e-13 * (1 + sizes.squared_norm())):
         warn(
             "The relative error is too small to resolve from inner products; it is mostly rounding."

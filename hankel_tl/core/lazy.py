@@ -13,6 +13,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
+from hankel_tl.core import torch_names
 from hankel_tl.core.callers import check_caller
 from hankel_tl.errors import HankelTypeError, HankelValueError
 
@@ -20,75 +21,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 OPERATIONS: dict[str, Callable[..., Any]] = {}
 """Structured operations by their NumPy names. One may decline by returning NotImplemented."""
-
-_TORCH_NAMES = {
-    "permute": "transpose",
-    "transpose": "swapaxes",
-    "movedim": "moveaxis",
-    "mm": "matmul",
-    "mv": "matmul",
-    "linalg_svd": "svd",
-    "svd": "",  # the deprecated torch.svd returns V, not its adjoint
-    "norm": "entrywise_norm",
-    "linalg_vector_norm": "entrywise_norm",
-    "linalg_norm": "norm",
-}
-_TORCH_KEYWORDS = {"dim": "axis", "dims": "axes", "keepdim": "keepdims", "p": "ord"}
-_TORCH_ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "absolute",
-        "add",
-        "angle",
-        "asin",
-        "asinh",
-        "acos",
-        "acosh",
-        "atan",
-        "atanh",
-        "ceil",
-        "clamp",
-        "clip",
-        "conj",
-        "conj_physical",
-        "cos",
-        "cosh",
-        "div",
-        "divide",
-        "exp",
-        "expm1",
-        "floor",
-        "imag",
-        "log",
-        "log10",
-        "log1p",
-        "log2",
-        "maximum",
-        "minimum",
-        "mul",
-        "multiply",
-        "neg",
-        "negative",
-        "pow",
-        "real",
-        "reciprocal",
-        "relu",
-        "round",
-        "rsqrt",
-        "sgn",
-        "sigmoid",
-        "sign",
-        "sin",
-        "sinh",
-        "sqrt",
-        "square",
-        "sub",
-        "subtract",
-        "tan",
-        "tanh",
-        "true_divide",
-    ]
-)
 
 
 def implements(*names: str) -> Callable[[F], F]:
@@ -149,7 +81,7 @@ def _elementwise(function: Callable[..., Any], reflected: bool = False) -> Calla
 def _method(name: str) -> Callable[..., Any]:
     def method(self: LazyArray, *args: Any, **kwargs: Any) -> Any:
         result = structured(
-            name, (self, *args), {_TORCH_KEYWORDS.get(k, k): v for k, v in kwargs.items()}
+            name, (self, *args), {torch_names.KEYWORDS.get(k, k): v for k, v in kwargs.items()}
         )
         return getattr(self._dense(), name)(*args, **kwargs) if result is NotImplemented else result
 
@@ -231,7 +163,7 @@ class LazyArray:
     ) -> Any:
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}
         if (
-            name in _TORCH_ELEMENTWISE
+            name in torch_names.ELEMENTWISE
             and all(arg is not None for arg in args)
             and all(np.isscalar(v) and v is not True for v in kwargs.values())
         ):
@@ -242,11 +174,13 @@ class LazyArray:
 
             return OPERATIONS["elementwise"](in_torch, *args)
         translated = {
-            _TORCH_KEYWORDS.get(key, key): value
+            torch_names.KEYWORDS.get(key, key): value
             for key, value in kwargs.items()
             if value is not None
         }
-        result = structured(_TORCH_NAMES.get(name, name), tuple(args), translated)
+        if any(isinstance(x, list | tuple) and not x for x in (*args, *translated.values())):
+            name = ""  # no dimensions means all of them to torch, and none to NumPy
+        result = structured(torch_names.FUNCTIONS.get(name, name), tuple(args), translated)
         if result is NotImplemented:
             return function(*densified(args, arrays.to_torch), **densified(kwargs, arrays.to_torch))
         return result
@@ -294,11 +228,29 @@ class LazyArray:
         """A copy that shares no memory with this one."""
         return OPERATIONS["elementwise"](lambda values: values * 1, self)
 
-    def transpose(self, *axes: Any) -> Any:
-        """Put the modes in the given order, by default reversed, as NumPy does."""
+    def detach(self) -> Any:
+        """The same values with no gradient."""
+        return OPERATIONS["elementwise"](arrays.detach, self)
+
+    @property
+    def real(self) -> Any:
+        """The real part."""
+        return OPERATIONS["real"](self)
+
+    @property
+    def imag(self) -> Any:
+        """The imaginary part."""
+        return OPERATIONS["imag"](self)
+
+    def permute(self, *axes: Any) -> Any:
+        """Put the modes in the given order, by default reversed."""
         return OPERATIONS["transpose"](self, axes[0] if len(axes) == 1 else axes or None)
 
-    permute = transpose
+    def transpose(self, *axes: Any) -> Any:
+        """As `permute`, except that with a torch generator two modes are swapped, as in torch."""
+        if len(axes) == 2 and arrays.is_torch(self._template):
+            return OPERATIONS["swapaxes"](self, *axes)
+        return self.permute(*axes)
 
     @property
     def T(self) -> Any:

@@ -28,7 +28,11 @@ implements("ndim")(lambda array: array.ndim)
 implements("size", "numel")(lambda array: math.prod(array.shape))
 implements("iscomplexobj", "is_complex")(lambda array: arrays.is_complex(array._template))
 implements("real")(functools.partial(elementwise, lambda values: values.real))
-implements("imag")(functools.partial(elementwise, lambda values: values.imag * 1))
+
+
+@implements("imag")
+def imag(array: LazyArray) -> Any:
+    return elementwise(lambda x: x.imag * 1 if arrays.is_complex(x) else x - x, array)
 
 
 @implements("transpose")
@@ -60,11 +64,8 @@ def moveaxis(array: LazyArray, source: Any, destination: Any) -> Any:
 
 @implements("swapaxes")
 def swapaxes(array: LazyArray, first: int, second: int) -> Any:
-    same = (
-        as_integer(first, "mode", None) % array.ndim
-        == as_integer(second, "mode", None) % array.ndim
-    )
-    return array if same else moveaxis(array, (first, second), (second, first))
+    first, second = map(Layout(array.shape, (0,) * array.ndim).mode, (first, second))
+    return array if first == second else moveaxis(array, (first, second), (second, first))
 
 
 @implements("reshape")
@@ -95,19 +96,22 @@ def _reduced(array: LazyArray, axis: Any) -> tuple[HankelTensor, list[int]] | No
     return None
 
 
-@implements("sum")
-def sum_(array: LazyArray, axis: Any = None, *, keepdims: bool = False) -> Any:
+def _total(average: bool, array: LazyArray, axis: Any = None, *, keepdims: bool = False) -> Any:
     if (reduced := _reduced(array, axis)) is None:
         return NotImplemented
     tensor, modes = reduced
     generator = tensor.generator
     if len(modes) == tensor.ndim:
-        counts = arrays.in_library_of(tensor._layout.multiplicities(), generator)
+        arrays.check_finite(generator, "The generator")
+        counts = tensor._layout.multiplicities() / (math.prod(tensor.shape) * 1.0 if average else 1)
         with np.errstate(all="ignore"):
-            total = arrays.like((arrays.to_double(generator) * counts).sum(), generator)
-        arrays.check_no_overflow(total, "The sum")
+            terms = arrays.to_double(generator) * arrays.in_library_of(counts, generator)
+            total = arrays.check_no_overflow(arrays.like(terms.sum(), generator), "The sum")
     else:
-        ones = {size: arrays.like(np.ones(size), generator) for size in set(tensor.shape)}
+        ones = {
+            size: arrays.like(np.ones(size) / (size if average else 1), generator)
+            for size in set(tensor.shape)
+        }
         total = tensor._mode_products({mode: ones[tensor.shape[mode]] for mode in modes})
     if isinstance(array, Unfolding):
         if len(modes) < tensor.ndim:
@@ -118,17 +122,14 @@ def sum_(array: LazyArray, axis: Any = None, *, keepdims: bool = False) -> Any:
     return total
 
 
-@implements("mean")
-def mean(array: LazyArray, axis: Any = None, *, keepdims: bool = False) -> Any:
-    if (reduced := _reduced(array, axis)) is None:
-        return NotImplemented
-    tensor, modes = reduced
-    return sum_(array, axis, keepdims=keepdims) / float(math.prod(tensor.shape[m] for m in modes))
+sum_ = implements("sum")(functools.partial(_total, False))
+implements("mean")(functools.partial(_total, True))
 
 
 def _extreme(name: str, array: LazyArray, axis: Any = None) -> Any:
     if axis is not None or (reduced := _reduced(array, None)) is None:
         return NotImplemented
+    arrays.check_finite(reduced[0].generator, "The generator")
     return getattr(reduced[0].generator, name)()
 
 

@@ -121,7 +121,8 @@ class HankelTensor(LazyArray):
         return self._cache.generator
 
     def _dense(self) -> Array:
-        return _owned(expand(self.generator, self._layout, self._layout.dense))
+        dense = expand(self.generator, self._layout, self._layout.dense)
+        return dense.clone() if is_torch(dense) and self._layout.is_dense else _owned(dense)
 
     def form(self, x: Any, *, method: str = "auto") -> Array:
         """The form `H x^m`, for `x` of shape `(*batch, n)`. Nothing is conjugated.

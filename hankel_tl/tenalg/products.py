@@ -78,7 +78,13 @@ def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Array:
     product = contract(tensor._cache, tensor._layout, rows, entrywise=False).mT
     if weights is None:
         return product
-    product, weights = arrays.promote([product, as_array(weights, "The weights")])
+    product, weights = arrays.promote([product, as_array(weights, "The weights").reshape(-1)])
+    arrays.check_finite(weights, "The weights")
+    if len(weights) not in (1, product.shape[1]):
+        raise HankelValueError(
+            f"There are {len(weights)} weights for factors of rank {product.shape[1]}. "
+            "Give one for each column."
+        )
     return product * conjugate(weights)
 
 

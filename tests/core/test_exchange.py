@@ -64,3 +64,27 @@ def test_mismatches_are_refused():
         htl.nearest_hankel((np.ones(3), [np.ones((3, 2))] * 2))
     with refused(ValueError, "zero"):
         htl.relative_error(0 * H, H)
+
+
+def test_single_precision_survives_multiplicities_beyond_its_range(backend):
+    factors = [np.full((1000, 1), 0.1, np.float32)] * 16
+    generator = host(htl.nearest_hankel([np.ones(1, np.float32), factors]).generator)
+    assert generator.dtype == np.float32
+    np.testing.assert_allclose(generator, 1e-16, rtol=1e-6)
+    H = htl.HankelTensor(generator, order=16)
+    np.testing.assert_allclose(host(htl.nearest_hankel(H).generator), generator, rtol=1e-6)
+    assert float(H.mean()) == pytest.approx(1e-16, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("size", [20, 200])
+@pytest.mark.parametrize("scale", [1e-170, 1e200])
+@pytest.mark.parametrize("core", [None, np.ones((1, 1, 1))])
+def test_relative_error_at_extreme_scales(backend, core, scale, size):
+    H, v = htl.vandermonde_tensor([0.9], [scale], (size,) * 3), 0.9 ** np.arange(size)[:, None]
+    error = htl.relative_error(H, (core, [1.1 * scale * v, scale * v, v / scale]))
+    assert float(error) == pytest.approx(0.1, rel=1e-10)
+
+
+def test_other_factorised_forms_are_refused():
+    with refused(TypeError, "TTTensor.*to_tensor"):
+        htl.nearest_hankel(tl.random.random_tt((3, 3, 3), rank=[1, 2, 2, 1]))

@@ -173,3 +173,40 @@ def test_svd_finds_every_copy_of_a_repeated_value():
     c = np.fft.irfft(np.concatenate([[0, 5, 5, 5], np.linspace(4, 0, 197)]))
     S = tl.truncated_svd(htl.anticirculant_tensor(c, 2), 7)[1]
     assert_close(S, np.array([5] * 6 + [4.0]))
+
+
+@real_and_complex
+def test_parts_and_swapped_modes(backend, complex_):
+    H, T = random_pair((3, 4, 5), complex_=complex_)
+    assert_close(H.real.detach(), host(T).real)
+    assert_close(H.imag, host(T).imag)
+    assert_close(H[0].transpose(0, 1), T[0].transpose(0, 1))  # torch swaps, NumPy does not
+    assert_close(np.swapaxes(H, 1, -2), T)
+    with refused(IndexError, "out of range"):
+        np.swapaxes(H, 0, 3)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda H: np.transpose(H, (0, 1)), "each of the 3 modes"),
+        (lambda H: np.transpose(H, (0, 1, 1)), "twice"),
+        (lambda H: np.moveaxis(H, (0, 1), 2), "equally many"),
+        (lambda H: H.reshape(7, -1), "cannot be reshaped"),
+        (lambda H: H[0] @ np.ones(4), "do not align"),
+        (lambda H: H.__array__(copy=False), "always a copy"),
+        (lambda H: htl.HankelTensor([1.0], order=10**6), "at most"),
+    ],
+)
+def test_impossible_requests_are_refused(call, message):
+    with refused(ValueError, message):
+        call(random_pair((3, 4, 5))[0])
+
+
+def test_deferred_factors_fall_back_on_their_dense_form():
+    H, T = random_pair((100, 110))
+    U, S, V = np.linalg.svd(H, full_matrices=False)
+    values = np.linalg.svd(T, compute_uv=False)
+    assert_close(U.T @ U, np.eye(100))
+    assert_close([S.sum(), S.mean(), S.max()], [values.sum(), values.mean(), values[0]])
+    assert "(100, 110)" in repr(V) and "(100, 110)" in repr(tl.unfold(H, 0))

@@ -169,3 +169,19 @@ def test_a_product_that_would_be_dense_is_refused(backend):
     wide = tl.tensor(np.ones((1000, 1000)))
     with refused(MemoryError, "fewer rows"):
         tl.tenalg.multi_mode_dot(htl.hilbert_tensor(3, 1000), [wide] * 3)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.parametrize("holes", ["last", "first", "periodic", "one"])
+@pytest.mark.parametrize("vector", ["flat", "spike", "steep"])
+def test_single_small_entries_are_accurate(backend, vector, holes, order, dtype):
+    size = 500
+    k = np.arange(order * (size - 1) + 1)
+    small = {"last": k >= size - 1, "first": k < 3, "periodic": k % 7 > 0, "one": k == 77}[holes]
+    h = np.where(small, 1e-20, 1).astype(dtype)
+    x = ({"flat": 1.0, "spike": 0.0, "steep": 1e-3}[vector] ** k[:size]).astype(dtype)
+    expected = by_direct_sums(h.astype(float), x.astype(float), order - 1)
+    H, tol = htl.HankelTensor(h, order=order), 1e-4 if dtype == "float32" else 1e-10
+    np.testing.assert_allclose(host(H.apply(x)), expected, rtol=tol)
+    np.testing.assert_allclose(host(H.apply(np.stack([x, x])))[1], expected, rtol=tol)

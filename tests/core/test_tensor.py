@@ -1,6 +1,7 @@
 import copy
 import math
 import pickle
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -187,3 +188,17 @@ def test_vandermonde_tensor(backend, size, poles):
     expected = np.array([sum(w * p**k for w, p in zip(weights, poles)) for k in range(size + 9)])
     expected[-1] += 4
     assert_close(H.generator, expected)
+
+
+@pytest.mark.parametrize(
+    ("pole", "coefficient", "dtype"),
+    [(0.1, 1e300, "float64"), (10, 1e-300, "float64"), (10, 0, "float64"), (0.75, 1e30, "float32")],
+)
+def test_vandermonde_terms_are_right_where_the_power_is_out_of_range(
+    backend, pole, coefficient, dtype
+):
+    given = (tl.tensor(np.array([value], dtype)) for value in (pole, coefficient))
+    generator = host(htl.vandermonde_tensor(*given, (200, 200)).generator)
+    expected = [float(Fraction(coefficient) * Fraction(pole) ** k) for k in range(399)]
+    # A power k has condition number k, and is formed in double precision.
+    np.testing.assert_allclose(generator, expected, rtol=np.finfo(dtype).eps + 398 * 2.0**-53)

@@ -153,3 +153,10 @@ def test_models_stored_by_the_first_release_open():
     for opened in (model, stored["model"]):
         assert_close(opened(stored["x"]), stored["y"], 1e-5)
     assert stored["tensor"].form(torch.ones(3)).item() == 41
+
+
+def test_a_conversion_that_would_erase_the_weights_is_refused():
+    layer = HankelForm(100, 8)
+    with refused(OverflowError, "float16"):
+        layer.half()
+    assert layer.weight.dtype == torch.float32 and layer.weight.all()

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import tensorly as tl
 from hypothesis import given, settings
@@ -121,3 +122,14 @@ def test_mismatched_operands_are_refused(backend):
         tl.tenalg.tensordot(H, matrix, 1)
     with refused(ValueError, "twice"):
         tl.tenalg.tensordot(H, H, ([0], [0]), ([0], [1]))
+
+
+def test_weights_are_checked_and_apply_to_matrices_too(backend):
+    H, T = random_pair((4, 5))
+    factors = [tl.tensor(noise((size, 2))) for size in H.shape]
+    weights = tl.tensor(np.array([2.0, 3.0]))
+    product = tl.tenalg.unfolding_dot_khatri_rao(H, (weights, factors), 0)
+    assert_close(product, T @ factors[1] * weights)
+    for bad, message in (([1.0, np.nan], "NaN"), ([1.0] * 3, "3 weights")):
+        with refused(ValueError, message):
+            tl.tenalg.unfolding_dot_khatri_rao(H, (bad, factors), 0)

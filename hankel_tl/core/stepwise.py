@@ -1,0 +1,56 @@
+"""Correlating with one kernel after another, by direct sums or by careful convolution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array, is_torch, namespace
+from hankel_tl.core.batches import BLOCK_ENTRIES, batch_shape
+from hankel_tl.core.careful import direct_convolve
+
+Kernels: TypeAlias = Sequence[tuple[Array, int]]
+"""Arrays of the signal's library and dtype, each with the number of times that it is applied."""
+
+
+def by_direct_sums(signal: Array, kernels: Kernels, plain: bool) -> Array:
+    """The correlation term by term. `plain` says that all operands are NumPy vectors."""
+    if not plain:
+        return one_at_a_time(signal, kernels, direct_convolve)
+    for kernel, count in kernels:
+        kernel = arrays.conjugate(kernel)  # np.correlate conjugates it back
+        for _ in range(count):
+            signal = np.correlate(signal, kernel)
+    return signal
+
+
+def one_at_a_time(signal: Array, kernels: Kernels, routine: Callable[..., Array]) -> Array:
+    """Apply the kernels in turn. Each step is a partial contraction, so none overflows early."""
+    for kernel, count in kernels:
+        for _ in range(count):
+            signal = _correlate_once(signal, kernel, routine)
+    return signal
+
+
+def _correlate_once(signal: Array, kernel: Array, routine: Callable[..., Array]) -> Array:
+    size, taps = signal.shape[-1], kernel.shape[-1]
+    if not is_torch(signal):
+        return routine(signal, kernel[..., ::-1], taps - 1, size)
+    length = size - taps + 1
+    rows = math.prod(batch_shape([signal, kernel]))
+    if rows * length * taps <= 2**16 or not arrays.is_readable(signal):
+        xp = namespace(signal)
+        offsets = xp.arange(taps, device=signal.device)
+        starts = xp.arange(length, device=signal.device)[:, None]
+        pieces = starts.split(max(BLOCK_ENTRIES // (taps * max(rows, 1)), 1))
+        sums = [(signal[..., at + offsets] * kernel[..., None, :]).sum(-1) for at in pieces]
+        return xp.concat(sums, axis=-1)
+    from hankel_tl.backends.autograd import HostConvolution
+
+    ndim = max(signal.ndim, kernel.ndim)
+    signal, kernel = (x[(None,) * (ndim - x.ndim)] for x in (signal, kernel))
+    return HostConvolution.apply(signal, kernel.flip(-1), taps - 1, size, routine)
