@@ -32,15 +32,16 @@ def fit(result: ExponentialFit, signal: Any, axes: Any = None, *, start: float =
         axes = _pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
     if np.shape(axes) != (2,):
         raise HankelValueError("axes must be a pair: one for the data and one for the residual.")
+    top, bottom = map(_axes, axes)
     times = start + result.dt * np.arange(len(data))
     data, model = (values.real.reshape(len(times), -1) for values in (data, model))
-    dots = axes[0].plot(times, data, ".", markersize=3, color="0.6")
-    lines = axes[0].plot(times, model, linewidth=1)
-    axes[0].legend([dots[0], lines[0]], ["data", f"fit of rank {result.rank}"])
-    axes[0].set_ylabel("signal" if result.real else "real part")
-    axes[1].axhline(0, color="0.6", linewidth=0.8)
-    axes[1].plot(times, data - model, linewidth=0.7)
-    axes[1].set(xlabel="time", ylabel="residual")
+    dots = top.plot(times, data, ".", markersize=3, color="0.6")
+    lines = top.plot(times, model, linewidth=1)
+    top.legend([dots[0], lines[0]], ["data", f"fit of rank {result.rank}"])
+    top.set_ylabel("signal" if result.real else "real part")
+    bottom.axhline(0, color="0.6", linewidth=0.8)
+    bottom.plot(times, data - model, linewidth=0.7)
+    bottom.set(xlabel="time", ylabel="residual")
     return axes
 
 
@@ -68,6 +69,8 @@ def singular_values(result: ExponentialFit, ax: Any = None) -> Any:
 
 
 def _axes(ax: Any) -> Any:
+    if ax is not None and not isinstance(ax, _pyplot.Axes):
+        raise HankelTypeError(f"Expected one Matplotlib Axes to draw on, not {type(ax).__name__}.")
     return _pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 

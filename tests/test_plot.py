@@ -27,6 +27,8 @@ def test_the_pictures_show_the_fit(backend):
     assert_close(htl.plot.singular_values(f).lines[0].get_ydata(), f.singular_values[:2])
     with refused(ValueError, "pair"):
         htl.plot.fit(f, signal, ax)
+    with refused(TypeError, "one Matplotlib Axes"):
+        htl.plot.poles(f, axes)
     with refused(ValueError, "shape"):
         htl.plot.fit(f, np.ones((100, 2)))
 

@@ -18,6 +18,7 @@ from hankel_tl.errors import HankelValueError, as_integer, as_real, warn
 from hankel_tl.signal.estimator import Estimator
 from hankel_tl.signal.result import ExponentialFit
 from hankel_tl.signal.samples import Samples, output_template, read_signal
+from hankel_tl.signal.selection import with_chosen_rank, with_given_rank
 from hankel_tl.signal.uncertainty import logarithmic_errors
 
 
@@ -76,14 +77,26 @@ def fit_exponentials(
         eps = float(arrays.finfo(values).eps)
         estimator = Estimator(samples, modes, eps, as_integer(n_iter_max, "n_iter_max"), tick)
         if rank is None:
-            fit, subspace = estimator.with_chosen_rank(max_rank, most)
+            fit, subspace = with_chosen_rank(estimator, max_rank, most)
             fit = fit if refine else estimator.at_rank(fit.terms.count)[0]
         else:
-            fit, subspace = estimator.at_rank(rank)
-            fit = estimator.refined(fit) if refine else fit
+            fit, subspace = with_given_rank(estimator, rank) if refine else estimator.at_rank(rank)
     if not fit.converged:
         warn("The refinement has not converged. Raise n_iter_max, or lower the rank.")
+    _warn_if_gaps_are_wild(fit, samples)
     return _result(fit, samples, subspace.values, values, dt)
+
+
+def _warn_if_gaps_are_wild(fit: Fit, samples: Samples) -> None:
+    seen = np.flatnonzero(samples.observed.any(axis=1))
+    inside = slice(seen[0], seen[-1] + 1)
+    if not samples.observed[inside].all():
+        peak = abs(fit.terms.values(fit.coefficients)[inside]).max()
+        if not peak < 10:
+            warn(
+                f"Inside a gap the fit reaches {peak:.1e} times the largest sample, so it may "
+                "be wrong there. Check it, or lower the rank."
+            )
 
 
 def _modes(length: int, order: int, window: Any) -> tuple[int, ...]:

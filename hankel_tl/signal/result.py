@@ -15,7 +15,7 @@ from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout, span
 from hankel_tl.decomposition.terms import blocks
 from hankel_tl.decomposition.vandermonde import cp_tensor, table, vandermonde_factor
-from hankel_tl.errors import HankelValueError
+from hankel_tl.errors import HankelTypeError, HankelValueError
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,10 @@ class ExponentialFit:
 
         The result has the shape of `indices`, followed by that of the channels.
         """
+        if str(getattr(indices, "dtype", "")) in ("bool", "torch.bool"):
+            raise HankelTypeError(
+                "indices are sample numbers, not booleans. For a mask, pass np.flatnonzero(mask)."
+            )
         given = arrays.as_array(indices, "indices")
         arrays.warn_if_gradient_is_lost(given, "predict")
         given = arrays.on_host(given)

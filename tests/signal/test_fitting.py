@@ -182,3 +182,40 @@ def test_progress_and_an_unfinished_refinement(capsys):
 def test_refusals(signal, options, cause):
     with refused(ValueError, cause):
         htl.fit_exponentials(signal, **options)
+
+
+@pytest.mark.parametrize(
+    ("frequencies", "gaps", "level", "rank"),
+    [
+        ((1.744, 1.349), np.arange(280) % 7 > 4, 0.05, None),
+        ((0.3, 1.1), abs(np.arange(200) - 100) < 50, 0.05, None),
+        ((0.3, 1.1), abs(np.arange(200) - 100) < 50, 0.05, 4),
+        ((0.3, 1.1), np.arange(200) > 80, 0, None),
+    ],
+    ids=["weekends", "long gap", "long gap with rank", "trailing"],
+)
+def test_gaps_neither_add_terms_nor_hide_them(frequencies, gaps, level, rank):
+    k = np.arange(len(gaps))
+    truth = np.cos(frequencies[0] * k) * 0.995**k + 0.5 * np.cos(frequencies[1] * k + 1)
+    f = htl.fit_exponentials(truth + level * noise(len(k)), rank, mask=~gaps)
+    assert f.rank == 4
+    assert_close(f.predict(k), truth, level + 1e-9)
+    with refused(TypeError, "flatnonzero"):
+        f.predict(gaps)
+
+
+def test_a_fit_that_runs_wild_in_a_gap_warns():
+    k = np.arange(1000)
+    arch = np.where(abs(k - 499.5) < 490, np.nan, np.sin(np.pi * k / 999))
+    with pytest.warns(htl.AccuracyWarning, match="Inside a gap"):
+        htl.fit_exponentials(arch, 2)
+
+
+def test_many_equal_tones_are_not_taken_for_noise():
+    signal = np.cos(np.outer(range(600), np.linspace(0.1, 3, 18))).sum(1)
+    assert htl.fit_exponentials(signal).rank == 36
+
+
+def test_to_cp_needs_the_channels_last():
+    with refused(ValueError, "number of channels, 2"):
+        htl.fit_exponentials(model(range(50), channels=(2,)), 5).to_cp((10, 10))
