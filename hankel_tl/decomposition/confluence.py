@@ -40,9 +40,12 @@ def expansion(
     noise = entry_noise(abs(h[abs(h) > 1e-14 * abs(h).max()]), precision) + 1e-16 * len(h)
     # Small entries are trusted first. If that shows no low rank, they may be rounding error.
     estimates = [] if tol is not None else [_estimate(h, precision, noise, None)]
-    if not estimates or estimates[0].full or not estimates[0].clear:
-        plain = _estimate(h, precision, noise, tol or 0.0)
-        estimates = [plain] if not estimates or (plain.clear and not plain.full) else estimates
+    # Powers may have been computed in single precision, and not merely rounded to it.
+    levels = [noise, noise + float(precision.eps) * len(h)][: 1 + (precision.bits == 32)]
+    for level in levels:
+        if not estimates or estimates[0].full or not estimates[0].clear:
+            plain = _estimate(h, precision, level, tol or 0.0)
+            estimates = [plain] if not estimates or (plain.clear and not plain.full) else estimates
     estimate = estimates[0]
     if estimate.full and len(h) > 2 * MAX_RANK:
         raise SizeLimitError(

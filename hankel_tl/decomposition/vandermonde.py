@@ -165,7 +165,9 @@ def vandermonde_decomposition(
 def _warn_if_doubtful(matrix: ScaledMatrix, rebuilt: np.ndarray) -> None:
     values, _, threshold = matrix.whole
     with np.errstate(all="ignore"):
-        error = abs((matrix.h - rebuilt) / matrix.entry_sizes).max()
+        error = abs((matrix.h - rebuilt) / matrix.entry_sizes).max(
+            where=matrix.h != rebuilt, initial=0
+        )
     # Rounding a pole to working precision costs its k-th power k roundings.
     if not error <= 100 * threshold + 4 * len(rebuilt) * float(matrix.precision.eps):
         warn(f"The decomposition misses a generator entry by {error:.1e} of its size. {_EXACT}")

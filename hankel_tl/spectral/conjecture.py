@@ -46,6 +46,7 @@ def examine_conjecture(
     square_dimension(len(h), order)
     lifted, options = tensor.with_order(order), Options(as_random_state(random_state))
     lower, higher = (find_extreme(at, h, "h", -1, options) for at in (tensor, lifted))
+    detached = HankelTensor(h, order=order)
 
     def is_negative(pair: Eigenpair | None) -> bool:
         return pair is not None and bool(arrays.to_numpy(pair.value) < -1e-8 * abs(h).max())
@@ -54,9 +55,7 @@ def examine_conjecture(
         verdict = "premise fails"
     elif is_negative(higher):
         verdict = "possible counterexample"
-    elif (higher and higher.proved_extreme) or h_eigenvalue_bounds(HankelTensor(h, order=order))[
-        0
-    ] >= 0:
+    elif (higher and higher.proved_extreme) or h_eigenvalue_bounds(detached)[0] >= 0:
         verdict = "holds"
     else:
         verdict = "undecided"

@@ -61,7 +61,8 @@ def h_eigenpair(
         Real, square, and of order at least 2.
     which : "largest" or "smallest"
     n_starts : int, optional
-        The number of random starts. By default up to 600, and fewer as the tensor grows.
+        The number of random starts. By default up to 600, or 4000 for H-eigenvalues of odd
+        order, and fewer as the tensor grows.
     n_iter_max : int
         The most iterations of each stage.
     tol : float

@@ -34,7 +34,7 @@ class Quotient:
     def maximise(self, starts: np.ndarray, n_iter_max: int, tick: Tick) -> np.ndarray:
         """The best local maximiser: all starts climb together, and L-BFGS finishes the leaders."""
         if len(starts) > 1:
-            starts, values = self._climb(starts, min(n_iter_max, 100), tick)
+            starts, values = self.climb(starts, min(n_iter_max, 100), tick)
             # Starts that reached one summit count once.
             _, distinct = np.unique(
                 -np.round(values / (abs(values).max() or 1), 7), return_index=True
@@ -43,7 +43,7 @@ class Quotient:
         finished = [self._finish(start, n_iter_max, tick) for start in starts]
         return max(finished, key=lambda x: self.evaluate(x)[1].item())
 
-    def _climb(self, x: np.ndarray, steps: int, tick: Tick) -> tuple[np.ndarray, np.ndarray]:
+    def climb(self, x: np.ndarray, steps: int, tick: Tick) -> tuple[np.ndarray, np.ndarray]:
         """Gradient ascent with Barzilai-Borwein steps, for a whole batch in each product."""
         norm, value, gradient = self.evaluate(x)
         x, step = x / norm, np.full_like(value, np.inf)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hankel_tl.core.correlation import Correlator
 from hankel_tl.core.limits import check_size
 from hankel_tl.core.progress import Tick, silent
 from hankel_tl.spectral import plane
@@ -43,7 +44,10 @@ def largest(equations: Equations, options: Options) -> Found | None:
         vectors = np.eye(2) if vectors is None else _with_both_signs(equations, vectors)
         return _best(equations, vectors, proved=True)
 
-    count = options.n_starts or int(np.clip(2**19 // len(h), 1, min(24 * dim, 600)))
+    # These values are no extremes of a quotient, and the largest have small basins.
+    by_newton = equations.kind == "h" and order % 2 == 1
+    most = min(400 * dim, 4000) if by_newton else min(24 * dim, 600)
+    count = options.n_starts or int(np.clip(2**19 // len(h), 1, most))
     if options.n_starts:
         entries = max(len(h), dim * dim if dim <= DENSE_UP_TO and order % 2 else 0)
         check_size(8 * count * entries, f"A search from {count} starts", "Lower n_starts")
@@ -68,11 +72,11 @@ def largest(equations: Equations, options: Options) -> Found | None:
         seeds.append(np.eye(1, dim, int(h[::order].argmax()))[0])
     starts = np.vstack([*seeds, abs(starts) if h.min() >= 0 else starts])
 
-    if equations.kind == "h" and order % 2:
-        affordable = max(2**25 // dim**3, 2) if dim <= DENSE_UP_TO else 2
-        vectors = equations.newton(
-            starts[: options.n_starts or affordable], min(options.n_iter_max, 100), options.tick
-        )
+    if by_newton:
+        affordable = max(2**26 // dim**3, 2) if dim <= DENSE_UP_TO else 2
+        starts = _led_uphill(equations, starts[: options.n_starts or affordable], options.tick)
+        steps = min(options.n_iter_max, 40 if len(starts) > 100 else 100)
+        vectors = equations.newton(starts, steps, options.tick)
         found = _best(equations, vectors[equations.judge(vectors)[1] <= options.tol])
     else:
         quotient = Quotient(equations.apply, order, 2 if equations.kind == "z" else order)
@@ -80,6 +84,16 @@ def largest(equations: Equations, options: Options) -> Found | None:
             equations, quotient.maximise(starts, options.n_iter_max, options.tick), options
         )
     return found and found._replace(proved=found.value >= ceiling * (1 - 1e-10))
+
+
+def _led_uphill(equations: Equations, starts: np.ndarray, tick: Tick) -> np.ndarray:
+    """Move most starts some way up the quotient that the sum of the equations gives the value."""
+    even = equations.order - 1
+    total = Equations(Correlator(equations.h).by_fft([(np.ones(equations.dim), 1)]), even, "h")
+    kept, *parts = np.array_split(starts, 4)
+    quotient = Quotient(total.apply, even, even)
+    led = [quotient.climb(x, steps, tick)[0] for x, steps in zip(parts, (2, 5, 20)) if len(x)]
+    return np.vstack([kept, *led])
 
 
 def _with_both_signs(equations: Equations, vectors: np.ndarray) -> np.ndarray:

@@ -1,5 +1,8 @@
+import functools
+import importlib.metadata
 import shutil
 import threading
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -115,3 +118,18 @@ def test_an_installed_plugin_is_called_and_broken_ones_only_warn(tmp_path):
         "{'rfft': 2, 'irfft': 1}",
         "['fft', 'ifft', 'irfft', 'rfft']",
     ]
+
+
+def test_a_plugin_cannot_take_a_name_or_break_the_rest(monkeypatch):
+    impostor = type(registry.SCIPY)()
+    entry = types.SimpleNamespace(name="impostor", load=lambda: impostor)
+    monkeypatch.setattr(importlib.metadata, "entry_points", lambda group: [entry])
+    monkeypatch.setattr(registry, "_discover", functools.cache(registry._discover.__wrapped__))
+    with pytest.warns(RuntimeWarning, match="'scipy' is taken"):
+        assert set(BUILT_IN) <= set(htl.available_ffts())
+
+
+def test_a_missing_built_in_names_its_extra(monkeypatch):
+    monkeypatch.setattr(registry, "_plugins", lambda: {"scipy": registry.SCIPY})
+    with refused(ValueError, r'pip install "\.\[ducc\]"'):
+        htl.set_fft("ducc")

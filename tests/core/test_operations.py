@@ -210,3 +210,27 @@ def test_deferred_factors_fall_back_on_their_dense_form():
     assert_close(U.T @ U, np.eye(100))
     assert_close([S.sum(), S.mean(), S.max()], [values.sum(), values.mean(), values[0]])
     assert "(100, 110)" in repr(V) and "(100, 110)" in repr(tl.unfold(H, 0))
+
+
+def test_operations_without_a_structured_form(backend):
+    H, T = random_pair((3, 4, 5))
+    assert H.dim() == 3 and (H == None) is False and (H != None) is True  # noqa: E711
+    assert_close(H.clone(), T)
+    assert_close(H * (T > 0), T * (T > 0))
+    assert_close(
+        tl.unfold(H, 0) + tl.unfold(tl.moveaxis(H, 1, 2), 0),
+        tl.unfold(T, 0) + tl.unfold(tl.moveaxis(T, 1, 2), 0),
+    )
+    assert_close(tl.unfold(H, 0)[-1, 7], tl.unfold(T, 0)[-1, 7])
+    with refused(ValueError, "ambiguous"):
+        bool(H)
+    with refused(TypeError, "order 2"):
+        htl.linear_operator(H)
+
+
+def test_sizes_beyond_floating_point_are_reported():
+    with refused(MemoryError, r"8\.00e\+400 bytes"):
+        htl.hilbert_tensor(400, 10).to_tensor()
+    levels = htl.HankelTensor(np.ones((1801, 1801)), (10,) * 400, (0, 1) * 200)
+    with refused(OverflowError, "multiplicities"):
+        levels.norm()

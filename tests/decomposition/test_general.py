@@ -100,3 +100,9 @@ def test_doubt_and_refusals():
         htl.general_vandermonde_decomposition(htl.HankelTensor([1j, 2, 3], order=2)).factors(
             real=True
         )
+
+
+def test_a_long_cosine_computed_in_single_precision():
+    h = np.cos(np.float32(0.3) * np.arange(20_001, dtype=np.float32))
+    c = htl.general_vandermonde_decomposition(htl.HankelTensor(h, order=4))
+    assert_close(c.poles, np.exp([-0.3j, 0.3j]), 1e-6)

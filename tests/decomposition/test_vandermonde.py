@@ -173,3 +173,13 @@ def test_unsuitable_nodes():
         htl.nodal_vandermonde_decomposition(H, np.ones(39))
     with pytest.warns(htl.AccuracyWarning, match="ill-conditioned"):
         htl.nodal_vandermonde_decomposition(H, np.linspace(0, 1, 39))
+
+
+def test_entries_that_are_exactly_zero_raise_no_doubt():
+    v = htl.vandermonde_decomposition(htl.HankelTensor([1.0, 0, 0, 0], order=3))
+    assert (list(v.poles), list(v.coefficients)) == ([0], [1])
+
+
+def test_nodes_whose_powers_underflow_are_refused(backend):
+    with refused(ValueError, "dependent"):
+        htl.nodal_vandermonde_decomposition(htl.hilbert_tensor(2, 2), [0, 1e-200, 2e-200])

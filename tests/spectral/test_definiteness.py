@@ -6,6 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hankel_tl as htl
+from hankel_tl.decomposition.strength import ScaledMatrix
+from hankel_tl.errors import SizeLimitError
 from tests.helpers import assert_close, noise, seeds, sextic
 
 
@@ -55,3 +57,24 @@ def test_a_search_that_finds_nothing_is_undecided(monkeypatch):
     result = htl.definiteness(sextic(1146))
     assert result.verdict == "undecided" and 'pip install ".[sdp]"' in result.reason
     assert result.certificate is None and result.negative_witness is None
+
+
+def test_a_failed_program_is_undecided(monkeypatch):
+    import cvxpy
+
+    def fail(*arguments, **options):
+        raise cvxpy.SolverError
+
+    monkeypatch.setattr(cvxpy.Problem, "solve", fail)
+    assert htl.definiteness(sextic(1146)).verdict == "undecided"
+
+
+def test_a_rank_past_the_limit_is_never_guessed(monkeypatch):
+    def past_the_limit(matrix):
+        raise SizeLimitError
+
+    monkeypatch.setattr(ScaledMatrix, "is_strong", property(past_the_limit))
+    H = htl.hilbert_tensor(4, 30)
+    assert htl.definiteness(H).verdict == "undecided"
+    lower, upper = htl.h_eigenvalue_bounds(H)
+    assert lower <= 0 and htl.h_eigenpair(H).value <= upper

@@ -162,3 +162,17 @@ def test_a_search_that_is_cut_short_says_so():
     with pytest.warns(htl.AccuracyWarning, match="not converged"):
         e = htl.z_eigenpair(htl.HankelTensor(noise(97), order=4), n_starts=1, n_iter_max=1)
     assert not e.converged and "converged=False" in repr(e)
+
+
+def test_a_large_odd_order_eigenvalue_with_a_small_basin():
+    H = htl.HankelTensor(np.random.default_rng(3).standard_normal(46), order=5)
+    e = htl.h_eigenpair(H)
+    assert e.value > 2076  # a few hundred starts stop at 194.72
+    assert_close(H.to_tensor() @ e.vector @ e.vector @ e.vector @ e.vector, e.value * e.vector**4)
+
+
+def test_sizes_past_the_limits_are_refused():
+    with refused(MemoryError, "up to order 40"):
+        htl.all_eigenpairs(htl.hilbert_tensor(41, 2))
+    with refused(OverflowError, "Lower the order"):
+        htl.z_eigenpair(htl.hilbert_tensor(200, 10))

@@ -97,3 +97,22 @@ def test_the_conjecture_fails(backend):
 def test_other_verdicts_on_the_conjecture():
     assert htl.examine_conjecture(strong_tensor(3, 5, 20, 0)).verdict == "holds"
     assert htl.examine_conjecture(-htl.hilbert_tensor(3, 3)).verdict == "premise fails"
+    # Barely not strong: only the last entry is too small, and no negative value is within reach.
+    h = 1 / np.arange(1.0, 18)
+    H = htl.HankelTensor(h - 1e-9 * (np.arange(17) == 16), order=4)
+    assert htl.examine_conjecture(H).verdict == "undecided"
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda H: htl.inheritance_constants(3, 2, 4), "even"),
+        (lambda H: htl.h_eigenvalue_bounds(H, lower_order=4), "Pass known"),
+        (lambda H: htl.h_eigenvalue_bounds(H, known=(2, 1)), "lower <= upper"),
+        (lambda H: htl.h_eigenvalue_bounds(H[:2, :, :, :]), "lengths that fit"),
+        (lambda H: htl.h_eigenvalue_bounds(H.with_order(2)[:5]), "has dimension 6"),
+    ],
+)
+def test_refusals(call, cause):
+    with refused(ValueError, cause):
+        call(htl.hilbert_tensor(4, 4))

@@ -133,3 +133,14 @@ def test_weights_are_checked_and_apply_to_matrices_too(backend):
     for bad, message in (([1.0, np.nan], "NaN"), ([1.0] * 3, "3 weights")):
         with refused(ValueError, message):
             tl.tenalg.unfolding_dot_khatri_rao(H, (bad, factors), 0)
+
+
+def test_a_contraction_too_large_to_hold_is_refused(backend):
+    H = htl.hilbert_tensor(3, 10_000)
+    with refused(MemoryError, "This contraction"):
+        tl.tenalg.tensordot(H, tl.tensor(np.ones(10_000)), modes=0)
+
+
+def test_inner_of_dense_tensors_is_tensorlys_own(backend):
+    T = tl.tensor(noise((3, 4)))
+    assert_close(tl.tenalg.inner(T, T), (T * T).sum())
