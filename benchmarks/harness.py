@@ -22,7 +22,7 @@ class Row:
         return f"| {self.case} | {self.measured} | {self.target}{'' if self.met else ' (missed)'} |"
 
 
-def race(*functions: Callable[[], Any], seconds: float = 1.5, rounds: int = 5) -> list[float]:
+def race(*functions: Callable[[], Any], seconds: float = 4, rounds: int = 5) -> list[float]:
     """Each function's best time. They take turns, so that a busy machine slows all alike."""
     repeats, best = [], []
     for function in functions:

@@ -19,7 +19,8 @@ class FFT(Protocol):
     """Transforms along one axis, scaled as in `numpy.fft`.
 
     Each keeps the precision of `x` and returns an array that the library may keep or change.
-    A NumPy `x` is scratch space and may be overwritten. `workers` is the most threads to use.
+    A NumPy `x` is scratch space, which may be strided and may be overwritten. `workers` is the
+    most threads to use. Calls may come from several threads at once.
     """
 
     name: str

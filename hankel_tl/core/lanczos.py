@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
+from hankel_tl.backends.blas import one_blas_thread
 from hankel_tl.errors import HankelValueError, warn
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -23,6 +24,7 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
     return scipy.linalg.qr(columns, mode="economic", check_finite=False)[0]
 
 
+@one_blas_thread()
 def leading_eigenpairs(
     times: Product,
     size: int,

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from hankel_tl.backends import arrays
+from hankel_tl.backends.blas import one_blas_thread
 from hankel_tl.core.lanczos import leading_eigenpairs, orthonormal
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.limits import check_size
@@ -84,6 +85,10 @@ class CompactMatrix:
         if self.is_small(rank):
             u, s, vh = np.linalg.svd(self.dense(), full_matrices=False)
             return u[:, :rank], s[:rank] * self.scale, vh[:rank]
+        return self._by_lanczos(rank, tick, tol)
+
+    @one_blas_thread()
+    def _by_lanczos(self, rank: int, tick: Tick, tol: float) -> Triplets:
         wide = self.shape[0] <= self.shape[1]
         out, back = (self.adjoint_times, self.times) if wide else (self.times, self.adjoint_times)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
+from hankel_tl.backends.blas import one_blas_thread
 from hankel_tl.core.layout import as_order, nearly_square
 from hankel_tl.core.limits import check_size
 from hankel_tl.core.progress import progress
@@ -73,7 +74,7 @@ def fit_exponentials(
             f"at most {most} poles. Lower the rank, or use a longer signal."
         )
     check_size(128 * (rank or 0) ** 2, f"A fit of rank {rank}", "Lower the rank")
-    with progress(verbose, "Fitting") as tick:
+    with progress(verbose, "Fitting") as tick, one_blas_thread():
         eps = float(arrays.finfo(values).eps)
         estimator = Estimator(samples, modes, eps, as_integer(n_iter_max, "n_iter_max"), tick)
         if rank is None:

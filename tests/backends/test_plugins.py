@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hankel_tl as htl
-from hankel_tl.backends import registry
+from hankel_tl.backends import registry, transform
 from tests.helpers import ROOT, assert_close, noise, python, refused
 
 BUILT_IN = ["numpy", "scipy", "ducc", "pyfftw"]
@@ -133,3 +133,15 @@ def test_a_missing_built_in_names_its_extra(monkeypatch):
     monkeypatch.setattr(registry, "_plugins", lambda: {"scipy": registry.SCIPY})
     with refused(ValueError, r'pip install "\.\[ducc\]"'):
         htl.set_fft("ducc")
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("complex_", [False, True])
+def test_blocks_shared_among_threads(monkeypatch, name, complex_):
+    monkeypatch.setattr(transform, "THREADS_FROM", 0)
+    monkeypatch.setattr(registry, "_threads", 3)
+    h, x = noise(13_999, complex_), noise(7000, complex_, seed=1)
+    H, expected = htl.HankelTensor(h, order=2), np.convolve(h, x[::-1], "valid")
+    with htl.fft_context(name):
+        assert_close(H.apply(x), expected)
+        assert_close(H.form(x), expected @ x)
