@@ -59,15 +59,23 @@ def test_threads_share_a_tensor_but_not_a_plugin():
             assert_close(np.array(results), np.tile(np.correlate(h, vector), (30, 1)))
 
 
-def test_the_thread_count_reaches_the_plugin(monkeypatch):
-    seen, fft = [], registry.SCIPY.fft
-    monkeypatch.setattr(registry.SCIPY, "fft", lambda *args: seen.append(args[-1]) or fft(*args))
-    previous = htl.set_threads(3)
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_thread_count_is_obeyed(monkeypatch, count):
+    workers, callers, fft = set(), set(), registry.SCIPY.fft
+
+    def watched(x, axis, most):
+        workers.add(most), callers.add(threading.get_ident())
+        return fft(x, axis, most)
+
+    monkeypatch.setattr(registry.SCIPY, "fft", watched)
+    H, previous = htl.HankelTensor(np.ones(999_999), order=2), htl.set_threads(count)
     try:
-        htl.HankelTensor(np.ones(999_999), order=2).apply(np.ones(500_000))
+        H.apply(np.ones(500_000))  # one vector is shared out in blocks
+        assert workers == {1} and (len(callers) > 1) == (count > 1)
+        H.apply(np.ones((2, 500_000)))  # a batch is left to the plugin
+        assert max(workers) == count
     finally:
-        assert htl.set_threads(previous) == 3
-    assert max(seen) == 3
+        assert htl.set_threads(previous) == count
 
 
 USE_THE_PLUGIN = """
