@@ -4,6 +4,7 @@ An entry is accurate when its error is a small multiple of eps times the same en
 `|a| * |b|`, which is what direct summation gives. An FFT's error is instead relative to
 `norm(a) norm(b)`. Cutting both operands into blocks makes that bound local, so this module
 tries ever finer blocks, and sums directly the entries that are left when that is cheaper.
+Small entries that recur with a short period are instead set apart by their residue.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ DIRECT_BUDGET = 1e10
 """The most multiplications that one convolution may spend on direct sums: a few seconds."""
 
 _BLOCK_COUNTS = (1, 16, 128, 1024)
+_MAX_PERIOD = 24
 
 
 def direct_convolve(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -50,14 +52,18 @@ def _by_rows(
         result = np.zeros((*batch, stop - start), a.dtype)
         a, b = (np.broadcast_to(x, (*batch, x.shape[-1])) for x in (a, b))
         for row in np.ndindex(batch):
-            _convolve_into(result[row], a[row], b[row], start, always_direct)
+            budget = None if always_direct else DIRECT_BUDGET
+            _convolve_into(result[row], a[row], b[row], start, budget)
     return result
 
 
 def _convolve_into(
-    out: np.ndarray, a: np.ndarray, b: np.ndarray, start: int, always_direct: bool
+    out: np.ndarray, a: np.ndarray, b: np.ndarray, start: int, budget: float | None
 ) -> None:
-    """Fill `out`, which holds zeros, with the entries of `a * b` from `start` on."""
+    """Fill `out`, which holds zeros, with the entries of `a * b` from `start` on.
+
+    `budget` bounds the direct sums. Without one, all sums are direct.
+    """
     support_a, support_b = np.flatnonzero(a), np.flatnonzero(b)
     if not (np.isfinite(a).all() and np.isfinite(b).all()):
         out[:] = np.nan
@@ -72,10 +78,12 @@ def _convolve_into(
     if len(a) < len(b):
         a, b = b, a
     pending = np.ones(len(out), bool)
-    if not always_direct:
+    if budget is not None:
         sparse = support_a.size + support_b.size < len(a) + len(b)
-        _settle_by_blocks(out, pending, a, b, start, sparse)
-        if _direct_cost(pending, a, b, start) > DIRECT_BUDGET:
+        if period := _settle_by_blocks(out, pending, a, b, start, sparse, budget):
+            _by_residues(out, a, b, start, period, budget)
+            return
+        if _direct_cost(pending, a, b, start) > budget:
             warn(
                 f"{pending.sum()} entries of a convolution are too small beside their neighbours "
                 "for an FFT and too many to sum directly, so the result may be inaccurate. "
@@ -87,16 +95,27 @@ def _convolve_into(
 
 
 def _settle_by_blocks(
-    out: np.ndarray, pending: np.ndarray, a: np.ndarray, b: np.ndarray, start: int, sparse: bool
-) -> None:
-    """Write blocked FFT values into `out`, and clear `pending` where they are accurate."""
+    out: np.ndarray,
+    pending: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    start: int,
+    sparse: bool,
+    budget: float,
+) -> int | None:
+    """Write blocked FFT values into `out`, and clear `pending` where they are accurate.
+
+    If what is left is periodic, no finer blocks can help, and the period is returned.
+    """
     window = (start, start + len(out))
     for count in _BLOCK_COUNTS:
         size = -(-len(a) // count)
         # In units of one multiplication of a direct sum.
         cost = 1e6 + 600 * (len(a) + len(b)) + 40 * len(out) * math.ceil(len(b) / size)
-        if _direct_cost(pending, a, b, start) <= min(cost, DIRECT_BUDGET):
-            return
+        if _direct_cost(pending, a, b, start) <= min(cost, budget):
+            break
+        if count > 1 and (period := _period(pending)):
+            return period
         if sparse and count == 1:
             terms, _ = _blocked((a != 0) * 1.0, (b != 0) * 1.0, *window, size)
             pending &= terms > 0.5
@@ -105,6 +124,29 @@ def _settle_by_blocks(
         out[pending] = values[pending]
         accurate = bound / ERROR_FACTOR <= magnitude + np.finfo(float).tiny
         pending &= ~(accurate & np.isfinite(values) & np.isfinite(magnitude))
+    return None
+
+
+def _period(mask: np.ndarray) -> int | None:
+    """The short period, if there is one, with which most of the mask's many runs recur."""
+    edges = np.count_nonzero(mask[1:] != mask[:-1])
+    for period in range(2, _MAX_PERIOD + 1) if edges > 500 else ():
+        if np.count_nonzero(mask[period:] != mask[:-period]) < edges / 4:
+            return period
+    return None
+
+
+def _by_residues(
+    out: np.ndarray, a: np.ndarray, b: np.ndarray, start: int, period: int, budget: float
+) -> None:
+    """Add up the convolutions of every `period`-th entry of `a` with those of `b`."""
+    out[:] = 0
+    for i, j in np.ndindex(period, period):
+        first = max(-((i + j - start) // period), 0)
+        target = out[first * period + i + j - start :: period]
+        part = np.zeros_like(target)
+        _convolve_into(part, a[i::period], b[j::period], first, budget / period**2)
+        target += part
 
 
 def _blocked(

@@ -135,10 +135,20 @@ def test_sparse_data_gives_exact_zeros(backend):
     np.testing.assert_allclose(host(htl.HankelTensor(h, order=2).apply(x)), expected, rtol=1e-12)
 
 
+@pytest.mark.parametrize("periods", [(2, 2), (6, 3), (4, 6), (7, 7)])
+def test_periodic_small_entries_are_affordable(backend, monkeypatch, periods):
+    monkeypatch.setattr(careful, "DIRECT_BUDGET", 1e7)
+    h, x = (
+        (1 + abs(noise(size))) * np.where(np.arange(size) % period == 1, 1, 1e-20)
+        for size, period in zip((15_999, 8000), periods)
+    )
+    result = htl.HankelTensor(h, order=2).apply(x)
+    np.testing.assert_allclose(host(result), np.correlate(h, x), rtol=1e-10)
+
+
 def test_unaffordable_accuracy_warns(backend, monkeypatch):
     monkeypatch.setattr(careful, "DIRECT_BUDGET", 1e3)
-    h = np.where(np.arange(3999) % 2, 1e-30, 1) * 0.9 ** np.arange(3999)
-    x = np.where(np.arange(2000) % 2, 1e-30, 1)
+    h, x = (np.where(noise(size) > 2.5, 1, 1e-30) for size in (3999, 2000))
     with pytest.warns(htl.AccuracyWarning, match='method="direct"'):
         htl.HankelTensor(h, order=2).apply(x)
 
