@@ -94,9 +94,17 @@ class ScaledMatrix:
         factor = factor[: len(pivots)]
         worst = int(abs(self.band_errors(factor)).argmax())
         suspects = [int(remainder.argmin()), worst // 2, (worst + 1) // 2]
-        for at in np.random.default_rng(0).integers(self.size, size=16):
-            errors = self.block(every[[at]], every)[0] - factor[:, at] @ factor
-            suspects += [int(at), int(abs(errors).argmax())]
+
+        def worst_in(row: int) -> tuple[float, int, int]:
+            errors = abs(self.block(every[[row]], every)[0] - factor[:, row] @ factor)
+            return errors.max(), int(row), int(errors.argmax())
+
+        # A factor that also fits the rows beside its pivots is shift-invariant, so its product
+        # is Hankel and the band vouches for all of it.
+        beside = {0, self.size - 1, *(pivot + step for pivot in pivots for step in (-1, 1))}
+        suspects += max(worst_in(row) for row in beside if 0 <= row < self.size)[1:]
+        for row in np.random.default_rng(0).integers(self.size, size=16):
+            suspects += worst_in(row)[1:]
         return pivots + suspects
 
     def band_errors(self, factor: np.ndarray) -> np.ndarray:

@@ -96,3 +96,11 @@ def test_refusals():
         htl.sos_decomposition(htl.hilbert_tensor(4, 4)).with_order(8)
     with refused(MemoryError, "60 monomials"):
         htl.sos_decomposition(htl.HankelTensor(noise(81), order=4), method="sdp")
+
+
+@pytest.mark.parametrize("rate", [1, 1.01, -0.99])
+def test_one_wrong_entry_in_a_large_tensor_is_found(rate):
+    for entry in [*range(1, 12), 500, 972, *range(989, 1000)]:
+        h = rate ** np.arange(1001.0)
+        h[entry] *= 1.01
+        assert not htl.is_strong(htl.HankelTensor(h, order=4))
