@@ -111,20 +111,22 @@ class Problem:
         """
         free = np.flatnonzero((start if isinstance(start, Terms) else start.terms).bases != 0)
         fit, damping = self.solve(start, free) if isinstance(start, Terms) else start, 0.0
+        fit = replace(fit, converged=True)  # an earlier refinement may have been cut short
         if fit.cost < np.inf and fit.terms.length < 2**16:
             fit = self.solve(fit.terms, free, fit.coefficients)
         for _ in range(n_iter_max):
             if not free.size or not np.linalg.norm(fit.target) > tol * fit.cost:
                 return fit
             bases = fit.terms.bases.copy()
-            bases[free] += least_squares(fit.jacobian, fit.target[:, None], damping)[:, 0]
-            bases[free[abs(bases[free]) < 1e-150]] = 1e-150  # exactly zero would mean fixed
-            if partners is not None:
-                bases = (bases + bases[partners].conj()) / 2
-            change = (abs(bases - fit.terms.bases)[free] / abs(fit.terms.bases[free])).max()
+            with np.errstate(all="ignore"):  # a step that overflows costs infinity, and is refused
+                bases[free] += least_squares(fit.jacobian, fit.target[:, None], damping)[:, 0]
+                bases[free[abs(bases[free]) < 1e-150]] = 1e-150  # exactly zero would mean fixed
+                if partners is not None:
+                    bases = (bases + bases[partners].conj()) / 2
+                change = (abs(bases - fit.terms.bases)[free] / abs(fit.terms.bases[free])).max()
+                moved = fit.terms.moved(bases)
             if change == 0:
                 return fit
-            moved = fit.terms.moved(bases)
             # Coefficients of distant poles would leave a residual too large to cancel accurately.
             near = change * moved.length < 1 and (moved.mirrored == fit.terms.mirrored).all()
             trial = self.solve(moved, free, fit.coefficients if near else None)

@@ -35,7 +35,8 @@ class Estimator:
     samples: Samples
     modes: tuple[int, ...]
     """The sizes of the Hankel modes, of which the first is the window."""
-    eps: float
+    rounding: float
+    """The relative size below which a term may be rounding error."""
     n_iter_max: int
     tick: Tick
 

@@ -75,8 +75,8 @@ def fit_exponentials(
         )
     check_size(128 * (rank or 0) ** 2, f"A fit of rank {rank}", "Lower the rank")
     with progress(verbose, "Fitting") as tick, one_blas_thread():
-        eps = float(arrays.finfo(values).eps)
-        estimator = Estimator(samples, modes, eps, as_integer(n_iter_max, "n_iter_max"), tick)
+        rounding = (2 if arrays.is_single(values) else 30) * float(arrays.finfo(values).eps)
+        estimator = Estimator(samples, modes, rounding, as_integer(n_iter_max, "n_iter_max"), tick)
         if rank is None:
             fit, subspace = with_chosen_rank(estimator, max_rank, most)
             fit = fit if refine else estimator.at_rank(fit.terms.count)[0]
@@ -85,6 +85,7 @@ def fit_exponentials(
     if not fit.converged:
         warn("The refinement has not converged. Raise n_iter_max, or lower the rank.")
     _warn_if_gaps_are_wild(fit, samples)
+    _warn_if_a_channel_is_drowned(fit, samples)
     return _result(fit, samples, subspace.values, values, dt)
 
 
@@ -98,6 +99,19 @@ def _warn_if_gaps_are_wild(fit: Fit, samples: Samples) -> None:
                 f"Inside a gap the fit reaches {peak:.1e} times the largest sample, so it may "
                 "be wrong there. Check it, or lower the rank."
             )
+
+
+def _warn_if_a_channel_is_drowned(fit: Fit, samples: Samples) -> None:
+    if samples.data.shape[1] == 1 or not fit.terms.count:
+        return
+    errors = samples.residual(fit.terms.values(fit.coefficients))
+    left, given = (np.linalg.norm(x, axis=0) for x in (errors, samples.data))
+    rms = left / np.sqrt(samples.observed.sum(axis=0))
+    if (drowned := np.flatnonzero((left > given / 2) & (30 * rms < rms.max()))).size:
+        warn(
+            f"Channel {drowned[0]} is far smaller than the residual of others, and the fit ignores "
+            "it. Divide each channel by its noise level."
+        )
 
 
 def _modes(length: int, order: int, window: Any) -> tuple[int, ...]:

@@ -83,6 +83,10 @@ class Samples:
             self.filled(self.data.sum(axis=0) / self.observed.sum(axis=0)),
         ]
 
+    def residual(self, model: np.ndarray) -> np.ndarray:
+        """What `model` leaves of the observed samples, with zeros in the gaps."""
+        return np.where(self.observed, self.data - (model.real if self.is_real else model), 0)
+
     def filled(self, model: np.ndarray) -> np.ndarray:
         return np.where(self.observed, self.data, model.real if self.is_real else model)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -22,27 +23,28 @@ def with_given_rank(estimator: Estimator, rank: int) -> tuple[Fit, Subspace]:
     fit = estimator.refined(start)
     if rank and not estimator.samples.observed.all() and _leaves_signal(estimator, fit):
         *_, grown = _grown(estimator, rank)
-        fit = min(fit, grown, key=lambda rival: rival.cost)
+        fit = min(fit, estimator.refined(grown), key=lambda rival: rival.cost)
     return fit, subspace
 
 
 def with_chosen_rank(estimator: Estimator, max_rank: int, most: int) -> tuple[Fit, Subspace]:
     """The refined fit whose terms stand out both in the singular values and in the residual."""
     samples, limit = estimator.samples, min(max_rank, most)
-    subspace, wanted = _standing_out(estimator, samples.first_fills()[0], limit)
-    rank = min(wanted, limit)
+
+    def from_subspace(filled: np.ndarray) -> tuple[Fit, Subspace, int]:
+        subspace, wanted = _standing_out(estimator, filled, limit)
+        start = estimator.linear(estimator.poles(subspace, min(wanted, limit)))
+        return _pruned(estimator, start), subspace, wanted
+
     if samples.observed.all():
-        best = _pruned(estimator, estimator.linear(estimator.poles(subspace, rank)))
+        best, subspace, wanted = from_subspace(samples.data)
     else:
-        best = _pruned(estimator, estimator.at_rank(rank)[0])
-        best = _or_simpler(estimator, best)
-        for _ in range(3):
-            subspace, wanted = _standing_out(estimator, estimator.refilled(best), limit)
-            if min(wanted, limit) <= rank:
+        best = _best_grown(estimator, limit)
+        for _ in range(4):
+            rival, subspace, wanted = from_subspace(estimator.refilled(best))
+            if not _score(estimator, rival) < _score(estimator, best) - 1:
                 break
-            rank = min(wanted, limit)
-            rival = _or_simpler(estimator, _pruned(estimator, estimator.at_rank(rank)[0]))
-            best = min(best, rival, key=lambda fit: _score(estimator, fit))
+            best = rival
     if max_rank < min(wanted, most):
         warn(f"More than max_rank={max_rank} terms stand out, so some are missing. Raise it.")
     return best, subspace
@@ -61,7 +63,7 @@ def _standing_out(estimator: Estimator, filled: np.ndarray, max_rank: int) -> tu
         ranks = np.arange(1, len(squares) + 1)
         tails = (np.cumsum(squares[::-1])[::-1].tolist() + [0.0])[1:]
         noise = (np.array(tails) + rest) / np.maximum(size - ranks, 1)
-        rounding = (30 * estimator.eps) ** 2 * squares[0]
+        rounding = estimator.rounding**2 * squares[0]
         # The last few values of noise fall away too, so there only an exact fit counts.
         credible = (2 * ranks <= size) | ((noise < 1e-8 * squares) & (ranks < size))
         passing = ranks[credible & (squares > threshold * (noise + rounding))]
@@ -83,22 +85,27 @@ def _price(estimator: Estimator) -> float:
 
 def _rounding(estimator: Estimator) -> float:
     """The noise variance below which a fit is exact."""
-    return (30 * estimator.eps + 1e-16 * len(estimator.samples.data)) ** 2
+    return (estimator.rounding + 1e-16 * len(estimator.samples.data)) ** 2
 
 
 def _score(estimator: Estimator, fit: Fit) -> float:
-    """Minus twice the log-likelihood, plus the price of the poles. Lower is better."""
-    observed = int(estimator.samples.observed.sum())
-    variance = max(fit.cost**2 / observed, _rounding(estimator))
-    return observed * math.log(variance) + _price(estimator) * fit.terms.count
+    """About twice the log of the chance that noise is fitted as well. Lower is better."""
+    samples, rank = estimator.samples, fit.terms.count
+    floor = _rounding(estimator) * samples.observed.sum()
+    share = max(fit.cost**2, floor) / max(np.linalg.norm(samples.data) ** 2, floor)
+    return _freedom(estimator, rank) * math.log(share) + _price(estimator) * rank
+
+
+def _freedom(estimator: Estimator, rank: int) -> int:
+    samples = estimator.samples
+    return int(samples.observed.sum()) - rank * (samples.data.shape[1] + 1)
 
 
 def _pruned(estimator: Estimator, start: Fit) -> Fit:
     """Refine, and drop one by one the terms that explain no more than a match to noise would."""
     samples, fit = estimator.samples, estimator.refined(start)
     while rank := fit.terms.count:
-        freedom = int(samples.observed.sum()) - rank * (samples.data.shape[1] + 1)
-        variance = max(fit.cost**2 / max(freedom, 1), _rounding(estimator))
+        variance = max(fit.cost**2 / max(_freedom(estimator, rank), 1), _rounding(estimator))
         gains = np.zeros(rank)
         for group, triangle in zip(estimator.problem.groups, fit.triangles):
             with np.errstate(all="ignore"):  # a term that lives in a gap gains nothing
@@ -113,16 +120,23 @@ def _pruned(estimator: Estimator, start: Fit) -> Fit:
     return fit
 
 
-def _or_simpler(estimator: Estimator, fit: Fit) -> Fit:
-    """`fit`, or a grown one that scores better. Regular gaps let aliases stand in for a term."""
-    grown = min(_grown(estimator, fit.terms.count), key=lambda rival: _score(estimator, rival))
-    return min(fit, _pruned(estimator, grown), key=lambda rival: _score(estimator, rival))
+def _best_grown(estimator: Estimator, limit: int) -> Fit:
+    """The grown fit that scores best. Gaps spread each term over many singular values."""
+    # In a short record, equal terms gain little until most of them are in.
+    price = _price(estimator)
+    patience = 4 * price if estimator.samples.observed.sum() < 4 * price * limit else 0
+    fits = _grown(estimator, limit)
+    best = next(fits)
+    for fit in fits:
+        excess = _score(estimator, fit) - _score(estimator, best)
+        if not excess < patience:
+            break
+        best = fit if excess < 0 else best
+    return _pruned(estimator, best)
 
 
 def _residual(estimator: Estimator, fit: Fit) -> np.ndarray:
-    """What the fit leaves of the observed samples, with zeros in the gaps."""
-    samples, model = estimator.samples, fit.terms.values(fit.coefficients)
-    return np.where(samples.observed, samples.data - (model.real if samples.is_real else model), 0)
+    return estimator.samples.residual(fit.terms.values(fit.coefficients))
 
 
 def _leaves_signal(estimator: Estimator, fit: Fit) -> bool:
@@ -134,6 +148,7 @@ def _leaves_signal(estimator: Estimator, fit: Fit) -> bool:
 
 def _grown(estimator: Estimator, rank: int) -> Iterator[Fit]:
     """Fits of rising rank, each with the strongest term of the last one's residual added."""
+    hasty = replace(estimator, n_iter_max=min(estimator.n_iter_max, 20))
     fit = estimator.linear(np.zeros(0, complex))
     yield fit
     while (room := rank - fit.terms.count) and fit.cost < np.inf:
@@ -143,7 +158,7 @@ def _grown(estimator: Estimator, rank: int) -> Iterator[Fit]:
         additions = [estimator.poles(subspace, step) for step in steps]
         additions += [tone for tone in [_strongest_tone(residual)] if len(tone) <= room]
         trials = (estimator.linear(np.append(fit.terms.poles, new)) for new in additions)
-        fit = estimator.refined(min(trials, key=lambda trial: _score(estimator, trial)))
+        fit = hasty.refined(min(trials, key=lambda trial: _score(estimator, trial)))
         yield fit
 
 

@@ -191,8 +191,10 @@ def test_refusals(signal, options, cause):
         ((0.3, 1.1), abs(np.arange(200) - 100) < 50, 0.05, None),
         ((0.3, 1.1), abs(np.arange(200) - 100) < 50, 0.05, 4),
         ((0.3, 1.1), np.arange(200) > 80, 0, None),
+        ((0.9, 2.1), np.random.default_rng(0).random(200) < 0.7, 0, None),
+        ((0.9, 2.1), np.random.default_rng(2).random(1000) < 0.9, 0.01, None),
     ],
-    ids=["weekends", "long gap", "long gap with rank", "trailing"],
+    ids=["weekends", "long gap", "long gap with rank", "trailing", "70% missing", "90% missing"],
 )
 def test_gaps_neither_add_terms_nor_hide_them(frequencies, gaps, level, rank):
     k = np.arange(len(gaps))
@@ -219,3 +221,15 @@ def test_many_equal_tones_are_not_taken_for_noise():
 def test_to_cp_needs_the_channels_last():
     with refused(ValueError, "number of channels, 2"):
         htl.fit_exponentials(model(range(50), channels=(2,)), 5).to_cp((10, 10))
+
+
+def test_a_drowned_channel_warns():
+    k, levels = np.arange(200), np.array([100, 0.01])
+    signal = np.column_stack([1e4 * np.cos(0.3 * k), np.cos(1.1 * k)]) + levels * noise((200, 2))
+    with pytest.warns(htl.AccuracyWarning, match="Channel 1"):
+        htl.fit_exponentials(signal)
+    assert htl.fit_exponentials(signal / levels).rank == 4
+
+
+def test_a_small_tone_on_an_offset_in_single_precision():
+    assert htl.fit_exponentials((101325 + np.cos(0.3 * np.arange(500))).astype("f4")).rank == 3
