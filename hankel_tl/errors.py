@@ -33,7 +33,7 @@ class HankelOverflowError(HankelError, OverflowError):
     """A result does not fit in floating point."""
 
 
-class SizeLimitError(HankelError, MemoryError):
+class SizeLimitError(MemoryError, HankelError):  # in this order, or Dask cannot unpickle it
     """A request is past a stated size limit."""
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hankel_tl as htl
-from tests.helpers import ROOT, assert_close, dense_of, refused
+from tests.helpers import ROOT, assert_close, dense_of, python, refused
 
 
 def test_pickles_of_the_first_release_open():
@@ -28,3 +28,14 @@ def test_a_newer_format_is_refused():
     H = htl.hilbert_tensor(2, 2)
     with refused(ValueError, "Upgrade"):
         H.__setstate__(H.__getstate__() | {"format": 2})
+
+
+def test_errors_survive_the_pickler_that_dask_installs():
+    code = """
+import pickle, tblib.pickling_support, hankel_tl
+kinds = hankel_tl.HankelError.__subclasses__()
+tblib.pickling_support.install(*kinds)
+copies = [pickle.loads(pickle.dumps(kind("why"))) for kind in kinds]
+print({(type(error), str(error)) == (kind, "why") for kind, error in zip(kinds, copies)})
+"""
+    assert python("-c", code) == "{True}\n"

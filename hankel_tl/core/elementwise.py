@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,13 @@ from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, is_torch
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified
-from hankel_tl.core.regroup import expand
+from hankel_tl.core.limits import check_size
+from hankel_tl.core.regroup import STRUCTURED_CURE, expand
 from hankel_tl.core.tensor import HankelTensor, assemble
 from hankel_tl.core.unfolding import Unfolding, unfolded
-from hankel_tl.errors import HankelValueError
+from hankel_tl.errors import HankelValueError, warn
+
+_NORM_HINT = "For a norm, H.norm() is safe at any scale."
 
 
 def elementwise(function: Callable[..., Array], *given: Any) -> Any:
@@ -28,10 +32,20 @@ def elementwise(function: Callable[..., Array], *given: Any) -> Any:
         folded = [_folded(operand, lead) for operand in operands]
         if not any(operand is NotImplemented for operand in folded):
             return unfolded(_on_generators(function, folded, lead.tensor._layout), lead.split)
+    entries = 1
     for sizes in zip(*((1,) * (max(map(len, shapes)) - len(shape)) + shape for shape in shapes)):
         if len(set(sizes) - {1}) > 1:
             raise HankelValueError(f"The shapes {shapes} do not broadcast together.")
+        entries *= max(sizes)
+    check_size(entries * lead.dtype.itemsize, f"Broadcasting the shapes {shapes}", STRUCTURED_CURE)
     return function(*_in_one_library(densified(operands)))
+
+
+def _vanished(base: Any, result: Array) -> bool:
+    """Whether a power lost a nonzero base. TensorLy's NumPy backend squares entries for a norm."""
+    if not isinstance(base, np.ndarray):
+        return False
+    return bool(abs(result).max() < arrays.finfo(result).tiny and base.any())
 
 
 def _operand(value: Any) -> Any:
@@ -106,5 +120,11 @@ def _on_generators(function: Callable[..., Array], operands: list[Any], layout: 
         values = function(*inputs)
     if not str(values.dtype).removeprefix("torch.").startswith(("float", "complex")):
         return expand(values, layout, layout.dense)  # a Hankel tensor holds no booleans
-    arrays.check_finite(values, "The result of this elementwise operation")
+    if not arrays.is_finite(values):
+        raise HankelValueError(
+            "This elementwise operation gives NaN or infinity: it overflows, is undefined for some "
+            f"entry, or has an operand that is not finite. {_NORM_HINT}"
+        )
+    if function is operator.pow and _vanished(inputs[0], values):
+        warn(f"This power underflows {values.dtype} in every entry. {_NORM_HINT}")
     return assemble(values, layout)

@@ -25,6 +25,12 @@ def index(generator: Array, layout: Layout, key: Any) -> tuple[Array, Layout]:
     except ValueError as error:
         raise HankelIndexError(f"The index arrays do not broadcast together: {error}") from None
 
+    def check(entries: int) -> None:
+        if entries > math.prod(generator.shape):
+            n_bytes = entries * generator.dtype.itemsize
+            check_size(n_bytes, "This selection", "Use slices that share one step")
+
+    check(math.prod(block))
     old_axes = iter(layout.axes)
     starts: list[Any] = [0] * generator.ndim
     modes: list[tuple[Hashable, int]] = []
@@ -49,9 +55,7 @@ def index(generator: Array, layout: Layout, key: Any) -> tuple[Array, Layout]:
 
     names = list(dict.fromkeys(labels))
     spans = [span(shape[mode] for mode in group) for group in result.groups]
-    if math.prod(spans) > math.prod(generator.shape):
-        n_bytes = math.prod(spans) * generator.dtype.itemsize
-        check_size(n_bytes, "This selection", "Use slices that share one step")
+    check(math.prod(spans))
     places = [names.index(-1 - i) for i in range(len(block))]
     trailing = (None,) * (len(spans) - 1 - places[-1]) if block else ()
     positions = [np.asarray(start)[(..., *trailing)] for start in starts]

@@ -86,7 +86,7 @@ def _check_result_size(
     """Refuse a result that is both over the dense limit and far larger than its inputs."""
     spans = layout.spans(mode for mode in range(len(layout.shape)) if mode not in vectors)
     entries = math.prod(batch) * math.prod(spans)
-    if entries > 2**12 and entries > 16 * sum(math.prod(array.shape) for array in inputs):
+    if entries > 2**12 and entries > 4 * max(math.prod(array.shape) for array in inputs):
         check_size(
             entries * template.dtype.itemsize,
             f"This product of a Hankel tensor of shape {layout.shape}",

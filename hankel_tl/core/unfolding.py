@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -85,11 +86,13 @@ def linear_operator(matrix: Any) -> LinearOperator:
             "use tl.unfold(H, mode)."
         )
     lazy = unfolded(unfolding.tensor.to_backend("numpy"), unfolding.split)
-
-    def times(x: np.ndarray) -> np.ndarray:
-        return densified(lazy @ x)
-
-    def adjoint_times(x: np.ndarray) -> np.ndarray:
-        return densified(lazy.T @ x.conj()).conj()
-
+    times, adjoint_times = partial(_times, lazy), partial(_adjoint_times, lazy)
     return LinearOperator(lazy.shape, times, adjoint_times, times, lazy.dtype, adjoint_times)
+
+
+def _times(matrix: LazyArray, x: np.ndarray) -> np.ndarray:
+    return densified(matrix @ x)
+
+
+def _adjoint_times(matrix: LazyArray, x: np.ndarray) -> np.ndarray:
+    return densified(matrix.T @ x.conj()).conj()

@@ -50,7 +50,7 @@ def nodal_vandermonde_decomposition(
         tensor, "nodal_vandermonde_decomposition", real=False, square=False, differentiable=True
     )
     accuracy = float(arrays.finfo(tensor.generator).eps) ** 0.6
-    if nodes is None or np.ndim(nodes) == 0:
+    if nodes is None or np.isscalar(nodes):
         count = len(h) if nodes is None else as_integer(nodes, "nodes")
         result = _on_roots_of_unity(tensor, h, count)
         if result.residual > accuracy:

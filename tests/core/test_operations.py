@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import tensorly as tl
@@ -234,3 +236,29 @@ def test_sizes_beyond_floating_point_are_reported():
     levels = htl.HankelTensor(np.ones((1801, 1801)), (10,) * 400, (0, 1) * 200)
     with refused(OverflowError, "multiplicities"):
         levels.norm()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda M: M[:, :1] * M[:1, :],
+        lambda M: M[np.ix_(range(len(M)), range(len(M)))],
+    ],
+    ids=["broadcast", "index arrays"],
+)
+def test_results_past_the_limit_are_refused_before_they_are_made(backend, call):
+    with refused(MemoryError, "set_dense_limit"):
+        call(htl.hilbert_tensor(2, 300_000))
+
+
+def test_tensorlys_own_norm_says_when_its_squares_leave_the_range():
+    H = htl.hilbert_tensor(3, 3)
+    with pytest.warns(htl.AccuracyWarning, match=r"H\.norm\(\)"):
+        tl.norm(1e-170 * H)
+    with refused(ValueError, r"overflows.*H\.norm\(\)"):
+        tl.norm(1e200 * H)
+
+
+def test_operators_pickle():
+    H, T = random_pair((3, 4))
+    assert_close(pickle.loads(pickle.dumps(htl.linear_operator(H))) @ np.eye(4), T)
