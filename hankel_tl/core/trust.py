@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hankel_tl.backends.arrays import Array, all_true, detach, finfo, is_torch, namespace
+from hankel_tl.backends.arrays import Array, all_true, astype, detach, finfo, is_torch, namespace
 from hankel_tl.backends.pointwise import dot
 
 _NEIGHBOURS = 8
@@ -82,7 +82,7 @@ class Profile:
         # about as much to the rounding of their many terms.
         level = all_true(norm <= 4 * length * trough(signal))
         resolution = norm * (8 * float(info.eps) / tolerance(signal) / math.sqrt(length))
-        holes = xp.astype(xp.sum(abs(detach(signal)) < resolution[..., None], axis=-1), norm.dtype)
+        holes = astype(xp.sum(abs(detach(signal)) < resolution[..., None], axis=-1), norm.dtype)
         lowest = xp.where(usable, xp.full_like(norm, low), xp.full_like(norm, math.inf))
         return cls(norm, level, holes, lowest, xp.full_like(norm, high / math.sqrt(length)))
 
