@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -102,17 +101,8 @@ class FourStep(Transform):
         self.rows, self.columns = rows, columns
 
     def forward(self, x: Array) -> Array:
-        grid, there = self._down_columns(x), self._tables(x, inverse=False)[1]
-        if is_torch(x) or x.ndim > 1:
-            return self.fft.fft(_scaled(grid, there), -1, self._workers(x)).reshape(
-                *x.shape[:-1], -1
-            )
-
-        def along_rows(rows: slice) -> None:
-            _in_place(self.fft.fft, _scaled(grid[rows], there[rows]), -1)
-
-        share(along_rows, self._row_blocks(), self._workers(x))
-        return grid.reshape(-1)
+        grid = _scaled(self._down_columns(x), self._tables(x, inverse=False)[1])
+        return self.fft.fft(grid, -1, self._workers(x)).reshape(*x.shape[:-1], -1)
 
     def inverse(self, spectrum: Array, start: int, stop: int) -> Array:
         grid = spectrum.reshape(*spectrum.shape[:-1], self.rows, self.columns)
@@ -131,22 +121,9 @@ class FourStep(Transform):
             block = times_power(block.ravel(), count, factor[rows].ravel()).reshape(block.shape)
             np.multiply(self.fft.ifft(block, -1, 1), back[rows], out=grid[rows])
 
-        share(along_rows, self._row_blocks(), self._workers(x))
-        return self._up_columns(grid, start, stop)
-
-    def _row_blocks(self) -> list[slice]:
         step = max(_BLOCK_ENTRIES // self.columns // 8, 1) * 8
-        return [slice(i, i + step) for i in range(0, self.rows, step)]
-
-    def _along_columns(self, transform: Callable[..., Array], grid: Array) -> Array:
-        workers = self._workers(grid[..., 0, :])
-        if workers == 1 or grid.ndim > 2:
-            return transform(grid, -2, workers)
-        # A plugin's own threads take equal shares, so all would wait for the last to wake.
-        step = -(-self.columns // (16 * workers)) * 8
-        blocks = (slice(i, i + step) for i in range(0, self.columns, step))
-        share(lambda columns: _in_place(transform, grid[:, columns], -2), blocks, workers)
-        return grid
+        share(along_rows, (slice(i, i + step) for i in range(0, self.rows, step)), self._workers(x))
+        return self._up_columns(grid, start, stop)
 
     def _down_columns(self, x: Array) -> Array:
         row_weights = self._tables(x, inverse=False)[0]
@@ -156,11 +133,11 @@ class FourStep(Transform):
         elif self.real:
             used = -(-x.shape[-1] // self.columns)
             grid[..., :used, :] *= row_weights[:used]
-        return self._along_columns(self.fft.fft, grid)
+        return self.fft.fft(grid, -2, self._workers(x))
 
     def _up_columns(self, grid: Array, start: int, stop: int) -> Array:
         batch, row_weights = grid.shape[:-2], self._tables(grid, inverse=True)[0]
-        grid = self._along_columns(self.fft.ifft, grid)
+        grid = self.fft.ifft(grid, -2, self._workers(grid[..., 0]))
         if not self.real:
             return grid.reshape(*batch, -1)[..., start:stop]
         half = self.length // 2
@@ -191,12 +168,6 @@ class FourStep(Transform):
     def _tables(self, x: Array, inverse: bool) -> list[Array]:
         tables = _twiddles(self.rows, self.columns, self.real, is_single(x))[inverse]
         return [namespace(x).from_numpy(table) for table in tables] if is_torch(x) else tables
-
-
-def _in_place(transform: Callable[..., Array], block: np.ndarray, axis: int) -> None:
-    result = transform(block, axis, 1)
-    if result is not block:
-        block[...] = result  # costs nothing if the plugin returned a view of the block
 
 
 def _scaled(scratch: Array, factor: Array) -> Array:

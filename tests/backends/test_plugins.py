@@ -70,8 +70,9 @@ def test_the_thread_count_is_obeyed(monkeypatch, count):
     monkeypatch.setattr(registry.SCIPY, "fft", watched)
     H, previous = htl.HankelTensor(np.ones(999_999), order=2), htl.set_threads(count)
     try:
-        H.apply(np.ones(500_000))  # one vector is shared out in blocks
-        assert workers == {1} and (len(callers) > 1) == (count > 1)
+        H.apply(np.ones(500_000))  # columns are left to the plugin, and rows shared out
+        assert workers == {1, count} and (len(callers) > 1) == (count > 1)
+        workers.clear()
         H.apply(np.ones((2, 500_000)))  # a batch is left to the plugin
         assert max(workers) == count
     finally:
