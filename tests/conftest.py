@@ -1,12 +1,10 @@
-import importlib.util
-
 import pytest
 import tensorly as tl
 from hypothesis import HealthCheck, settings
 
 import hankel_tl as htl
+from tests.helpers import HAS_TORCH
 
-HAS_TORCH = importlib.util.find_spec("torch") is not None
 collect_ignore_glob = [] if HAS_TORCH else ["pytorch/*"]
 
 settings.register_profile(

@@ -1,6 +1,7 @@
 """References that share no code with the library."""
 
 import contextlib
+import importlib.util
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 import hankel_tl as htl
 
 ROOT = Path(__file__).parent.parent
+HAS_TORCH = importlib.util.find_spec("torch") is not None
 OLD_TENSORLY = tl.__version__.startswith("0.9.")
 
 KINDS = {

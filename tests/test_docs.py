@@ -1,12 +1,11 @@
 """The manual's code, the examples, and the manual's references to the code."""
 
-import importlib.util
 import re
 
 import pytest
 
 import hankel_tl as htl
-from tests.helpers import ROOT, python
+from tests.helpers import HAS_TORCH, ROOT, python
 
 PAGES = {
     page: page.read_text(encoding="utf-8")
@@ -17,7 +16,6 @@ CODE = {
     for page, text in PAGES.items()
     if (code := re.findall(r"```python\n(.*?)```", text, re.DOTALL))
 }
-HAS_TORCH = importlib.util.find_spec("torch") is not None
 needs_torch = pytest.mark.skipif(not HAS_TORCH, reason="torch is not installed")
 
 

@@ -39,6 +39,10 @@ def is_complex(array: Array) -> bool:
     return bool(array.is_complex() if is_torch(array) else array.dtype.kind == "c")
 
 
+def is_boolean(value: Any) -> bool:
+    return str(getattr(value, "dtype", "")) in ("bool", "torch.bool")
+
+
 def finfo(array: Array) -> Any:
     return sys.modules["torch"].finfo(array.dtype) if is_torch(array) else np.finfo(array.dtype)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hankel_tl.backends.arrays import Array, is_torch, namespace
 
-_IN_CACHE = 8192
+IN_CACHE = 8192
 
 
 def multiply(scratch: Array, factor: Array) -> Array:
@@ -42,11 +42,9 @@ def dot(a: Array, b: Array) -> Array:
     """Sums of products along the last axis, with nothing conjugated."""
     if is_torch(a):
         return namespace(a).einsum("...i,...i->...", a, b)
-    if a.shape[-1] > _IN_CACHE:
+    if a.shape[-1] > IN_CACHE:
         # BLAS would start threads for a long sum, which then spin and starve the transforms'.
-        whole = a.shape[-1] - a.shape[-1] % _IN_CACHE
-        runs = (
-            x[..., :whole].reshape(*x.shape[:-1], whole // _IN_CACHE, _IN_CACHE) for x in (a, b)
-        )
+        whole = a.shape[-1] - a.shape[-1] % IN_CACHE
+        runs = (x[..., :whole].reshape(*x.shape[:-1], whole // IN_CACHE, IN_CACHE) for x in (a, b))
         return dot(*runs).sum(-1) + dot(a[..., whole:], b[..., whole:])
     return np.asarray(b @ a) if a.ndim == 1 else (a[..., None, :] @ b[..., None])[..., 0, 0]

@@ -29,16 +29,16 @@ _MAX_PERIOD = 24
 
 def direct_convolve(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> np.ndarray:
     """Entries `start:stop` of `a * b` by direct sums, over broadcast leading axes."""
-    return _by_rows(a, b, start, stop, always_direct=True)
+    return _by_rows(a, b, start, stop, budget=None)
 
 
 def careful_convolve(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> np.ndarray:
     """The same entries as accurately, but by blocked FFTs where they are quicker."""
-    return _by_rows(to_double(a), to_double(b), start, stop, always_direct=False)
+    return _by_rows(to_double(a), to_double(b), start, stop, DIRECT_BUDGET)
 
 
 def _by_rows(
-    a: np.ndarray, b: np.ndarray, start: int, stop: int, always_direct: bool
+    a: np.ndarray, b: np.ndarray, start: int, stop: int, budget: float | None
 ) -> np.ndarray:
     if a.shape[-1] < b.shape[-1]:
         a, b = b, a
@@ -52,7 +52,6 @@ def _by_rows(
         result = np.zeros((*batch, stop - start), a.dtype)
         a, b = (np.broadcast_to(x, (*batch, x.shape[-1])) for x in (a, b))
         for row in np.ndindex(batch):
-            budget = None if always_direct else DIRECT_BUDGET
             _convolve_into(result[row], a[row], b[row], start, budget)
     return result
 

@@ -53,7 +53,7 @@ def _operand(value: Any) -> Any:
         return value.item()  # a scalar does not change the precision
     if isinstance(value, LazyArray | int | float | complex):
         return value
-    if str(getattr(value, "dtype", "")) in ("bool", "torch.bool"):  # a mask
+    if arrays.is_boolean(value):  # a mask
         return value
     return arrays.as_array(value, "The other operand")
 

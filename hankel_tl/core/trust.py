@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hankel_tl.backends.arrays import Array, all_true, astype, detach, finfo, is_torch, namespace
-from hankel_tl.backends.pointwise import dot
+from hankel_tl.backends.pointwise import IN_CACHE, dot
 
 _NEIGHBOURS = 8
 _SAMPLE = 8192  # entries of a long vector that usually show it to be spread out
@@ -24,7 +24,7 @@ def row_norms(array: Array) -> Array:
     """Norms along the last axis, which may overflow or underflow."""
     if is_torch(array):
         return namespace(array).linalg.vector_norm(detach(array), axis=-1)
-    if array.shape[-1] <= 8192 or array.strides[-1] != array.itemsize:
+    if array.shape[-1] <= IN_CACHE or array.strides[-1] != array.itemsize:
         return np.sqrt(np.vecdot(array, array).real)
     parts = array.view(array.real.dtype)
     return np.sqrt(dot(parts, parts))
@@ -100,7 +100,7 @@ class Profile:
     def admits(self, vector: Array, count: int) -> bool:
         """Whether a lone signal is level, bridged, and in range with `count` copies of `vector`."""
         size = len(vector)
-        if type(vector) is np.ndarray and size <= 8192:
+        if type(vector) is np.ndarray and size <= IN_CACHE:
             norm = math.sqrt(abs(np.vdot(vector, vector)))
         else:
             with np.errstate(all="ignore"):

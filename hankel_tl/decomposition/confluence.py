@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,14 +40,12 @@ def expansion(
     # The angle of a k-th power carries k roundings.
     noise = entry_noise(abs(h[abs(h) > 1e-14 * abs(h).max()]), precision) + 1e-16 * len(h)
     # Small entries are trusted first. If that shows no low rank, they may be rounding error.
-    estimates = [] if tol is not None else [_estimate(h, precision, noise, None)]
-    # Powers may have been computed in single precision, and not merely rounded to it.
-    levels = [noise, noise + float(precision.eps) * len(h)][: 1 + (precision.bits == 32)]
-    for level in levels:
-        if not estimates or estimates[0].full or not estimates[0].clear:
-            plain = _estimate(h, precision, level, tol or 0.0)
-            estimates = [plain] if not estimates or (plain.clear and not plain.full) else estimates
-    estimate = estimates[0]
+    attempts = [(noise, None), (noise, 0.0)] if tol is None else [(noise, tol)]
+    if precision.bits == 32:  # powers may have been computed in it, and not merely rounded to it
+        attempts.append((noise + float(precision.eps) * len(h), tol or 0.0))
+    estimates = (_estimate(h, precision, *attempt) for attempt in attempts)
+    first = next(estimates)
+    estimate = next((e for e in chain([first], estimates) if e.clear and not e.full), first)
     if estimate.full and len(h) > 2 * MAX_RANK:
         raise SizeLimitError(
             f"The rank of this tensor is above the limit of {MAX_RANK}. Use fit_exponentials for "

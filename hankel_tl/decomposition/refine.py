@@ -60,10 +60,12 @@ class Problem:
             with np.errstate(all="ignore"):
                 triangle, projected, rest = self._reduce(terms, free, group, coefficients)
                 squares += rest + _squared(projected[count:])
-                if np.isfinite(squares) and np.isfinite(triangle).all():
+                if not np.isfinite(triangle).all():
+                    squares = np.inf
+                elif np.isfinite(squares):
                     change = least_squares(triangle[:count, :count], projected[:count])
                     squares += _squared(triangle[:count, :count] @ change - projected[:count])
-            if not (np.isfinite(squares) and np.isfinite(triangle).all()):
+            if not np.isfinite(squares):
                 return Fit(terms, coefficients, np.inf, [], np.zeros((0, len(free))), np.zeros(0))
             coefficients[:, group.channels] += change
             slopes = coefficients[tops][:, group.channels].T * terms.multiplicities[free]

@@ -104,7 +104,7 @@ def _warn_if_gaps_are_wild(fit: Fit, samples: Samples) -> None:
 def _warn_if_a_channel_is_drowned(fit: Fit, samples: Samples) -> None:
     if samples.data.shape[1] == 1 or not fit.terms.count:
         return
-    errors = samples.residual(fit.terms.values(fit.coefficients))
+    errors = samples.residual(fit)
     left, given = (np.linalg.norm(x, axis=0) for x in (errors, samples.data))
     rms = left / np.sqrt(samples.observed.sum(axis=0))
     if (drowned := np.flatnonzero((left > given / 2) & (30 * rms < rms.max()))).size:

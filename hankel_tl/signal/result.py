@@ -68,7 +68,7 @@ class ExponentialFit:
 
         The result has the shape of `indices`, followed by that of the channels.
         """
-        if str(getattr(indices, "dtype", "")) in ("bool", "torch.bool"):
+        if arrays.is_boolean(indices):
             raise HankelTypeError(
                 "indices are sample numbers, not booleans. For a mask, pass np.flatnonzero(mask)."
             )

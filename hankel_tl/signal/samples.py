@@ -9,7 +9,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.decomposition.refine import Group, Problem
+from hankel_tl.decomposition.refine import Fit, Group, Problem
 from hankel_tl.errors import HankelTypeError, HankelValueError
 
 
@@ -83,8 +83,9 @@ class Samples:
             self.filled(self.data.sum(axis=0) / self.observed.sum(axis=0)),
         ]
 
-    def residual(self, model: np.ndarray) -> np.ndarray:
-        """What `model` leaves of the observed samples, with zeros in the gaps."""
+    def residual(self, fit: Fit) -> np.ndarray:
+        """What `fit` leaves of the observed samples, with zeros in the gaps."""
+        model = fit.terms.values(fit.coefficients)
         return np.where(self.observed, self.data - (model.real if self.is_real else model), 0)
 
     def filled(self, model: np.ndarray) -> np.ndarray:

@@ -135,14 +135,10 @@ def _best_grown(estimator: Estimator, limit: int) -> Fit:
     return _pruned(estimator, best)
 
 
-def _residual(estimator: Estimator, fit: Fit) -> np.ndarray:
-    return estimator.samples.residual(fit.terms.values(fit.coefficients))
-
-
 def _leaves_signal(estimator: Estimator, fit: Fit) -> bool:
     if fit.cost**2 <= _rounding(estimator) * estimator.samples.observed.sum():
         return False
-    leading = estimator.subspace(_residual(estimator, fit), 1)
+    leading = estimator.subspace(estimator.samples.residual(fit), 1)
     return leading.values[0] ** 2 > math.log(leading.size + 1) * 2 * leading.energy / leading.size
 
 
@@ -153,7 +149,7 @@ def _grown(estimator: Estimator, rank: int) -> Iterator[Fit]:
     yield fit
     while (room := rank - fit.terms.count) and fit.cost < np.inf:
         steps = range(1, min(room, 1 + estimator.samples.is_real) + 1)  # a cosine takes two poles
-        residual = _residual(estimator, fit)
+        residual = estimator.samples.residual(fit)
         subspace = estimator.subspace(residual, steps[-1])
         additions = [estimator.poles(subspace, step) for step in steps]
         additions += [tone for tone in [_strongest_tone(residual)] if len(tone) <= room]
