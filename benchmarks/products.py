@@ -57,6 +57,10 @@ def products() -> Iterator[Row]:
     yield at_most(
         "`form` against `apply`, n = 100,000", *race(lambda: H.form(x), lambda: H.apply(x)), 0.7
     )
+    threads = htl.set_threads(1)
+    times = race(partial(H.apply, x), pair(h))
+    htl.set_threads(threads)
+    yield at_most("`apply` on one thread, n = 100,000, against the pair", *times)
     times = race(lambda: htl.HankelTensor(h, order=4).apply(x), pair(h))
     yield at_most("A new tensor's first `apply`, n = 100,000, against the pair", *times)
     graded = htl.HankelTensor(np.exp(-1e-3 * np.arange(len(h))), order=4)
