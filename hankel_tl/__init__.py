@@ -8,15 +8,16 @@ Importing this package registers the tensor-algebra backend that
 import importlib as _importlib
 import typing as _typing
 
+from hankel_tl import dispatch as _dispatch  # noqa: F401  (fills the table of operations)
 from hankel_tl import tenalg as _tenalg  # noqa: F401  (registers the backend)
 from hankel_tl.backends.hookspec import hookimpl
 from hankel_tl.backends.registry import available_ffts, fft_context, get_fft, set_fft, set_threads
 from hankel_tl.core.constructors import anticirculant_tensor, hilbert_tensor, vandermonde_tensor
 from hankel_tl.core.exchange import inner, nearest_hankel, relative_error
-from hankel_tl.core.limits import set_dense_limit
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import linear_operator
 from hankel_tl.errors import AccuracyWarning, HankelError
+from hankel_tl.limits import set_dense_limit
 
 if _typing.TYPE_CHECKING:
     from hankel_tl.decomposition.general import (

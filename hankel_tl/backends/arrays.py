@@ -239,7 +239,7 @@ def all_true(mask: Array) -> bool:
 
 
 def is_finite(array: Array) -> bool:
-    """Whether all entries are finite. Arrays that cannot be read are taken on trust."""
+    """Whether all entries are finite. Arrays that cannot be read count as finite."""
     if is_torch(array):
         return not is_readable(array) or all_true(array.isfinite())
     if array.ndim == 1 and array.size < 1000 and cmath.isfinite(np.vdot(array, array)):

@@ -12,9 +12,9 @@ from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, as_vector, is_torch, namespace
 from hankel_tl.backends.pointwise import power
 from hankel_tl.core.layout import Layout, as_order
-from hankel_tl.core.limits import check_size
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.errors import HankelValueError, as_integer
+from hankel_tl.limits import check_size
 
 
 def _checked_length(length: int) -> int:

@@ -8,12 +8,12 @@ from typing import Any
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, as_array
+from hankel_tl.convolution.multilevel import GridCorrelator
+from hankel_tl.core.expansion import STRUCTURED_CURE, collapse, expand
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import densified
-from hankel_tl.core.limits import check_size
-from hankel_tl.core.multilevel import GridCorrelator
-from hankel_tl.core.regroup import STRUCTURED_CURE, collapse, expand
 from hankel_tl.core.tensor import HankelTensor, assemble
+from hankel_tl.limits import check_size
 
 Pairs = Sequence[tuple[int, int]]
 

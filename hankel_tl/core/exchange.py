@@ -14,10 +14,10 @@ from tensorly.tucker_tensor import TuckerTensor
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, as_array
+from hankel_tl.convolution.correlator import convolve
 from hankel_tl.core.contraction import structure_of
-from hankel_tl.core.correlation import convolve
+from hankel_tl.core.expansion import collapse, expand
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.regroup import collapse, expand
 from hankel_tl.core.tensor import HankelTensor, as_hankel, frobenius_norm
 from hankel_tl.errors import HankelTypeError, HankelValueError, warn
 

@@ -11,8 +11,8 @@ import numpy as np
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout, span
-from hankel_tl.core.limits import check_size
 from hankel_tl.errors import HankelIndexError
+from hankel_tl.limits import check_size
 
 _Entry = range | np.ndarray | None
 

@@ -1,9 +1,7 @@
-"""The protocols through which NumPy, PyTorch and so TensorLy reach our array-like types."""
+"""The base of our array-like types. It hands every operation to a table that `dispatch` fills."""
 
 from __future__ import annotations
 
-import functools
-import inspect
 import math
 import operator
 from collections.abc import Callable
@@ -13,9 +11,8 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core import torch_names
-from hankel_tl.core.callers import check_caller
-from hankel_tl.errors import HankelTypeError, HankelValueError
+from hankel_tl.core.call_stack import check_caller
+from hankel_tl.errors import HankelValueError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -42,26 +39,6 @@ def densified(value: Any, convert: Callable[[Array], Array] = lambda array: arra
     return value
 
 
-@functools.cache
-def _accepts(handler: Callable[..., Any], n_args: int, keywords: tuple[str, ...]) -> bool:
-    try:
-        inspect.signature(handler).bind(*range(n_args), **dict.fromkeys(keywords))
-    except TypeError:
-        return False
-    return True
-
-
-def structured(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """The result of an operation from the table, or NotImplemented."""
-    for argument in args:
-        if isinstance(argument, LazyArray):
-            argument._check_caller()
-    handler = OPERATIONS.get(name)
-    if handler is None or not _accepts(handler, len(args), tuple(kwargs)):
-        return NotImplemented
-    return handler(*args, **kwargs)
-
-
 def to_host(array: Array) -> np.ndarray:
     arrays.warn_if_gradient_is_lost(array, "Conversion to NumPy")
     return arrays.to_numpy(array)
@@ -80,10 +57,7 @@ def _elementwise(function: Callable[..., Any], reflected: bool = False) -> Calla
 
 def _method(name: str) -> Callable[..., Any]:
     def method(self: LazyArray, *args: Any, **kwargs: Any) -> Any:
-        result = structured(
-            name, (self, *args), {torch_names.KEYWORDS.get(k, k): v for k, v in kwargs.items()}
-        )
-        return getattr(self._dense(), name)(*args, **kwargs) if result is NotImplemented else result
+        return OPERATIONS["method"](self, name, args, kwargs)
 
     method.__name__, method.__doc__ = name, f"As `numpy.ndarray.{name}`."
     return method
@@ -140,50 +114,16 @@ class LazyArray:
         return np.empty(0).__dlpack_device__()
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        known = function.__module__ in ("numpy", "numpy.linalg")
-        result = structured(function.__name__ if known else "", args, kwargs)
-        if result is NotImplemented:
-            return function(*densified(args, to_host), **densified(kwargs, to_host))
-        return result
+        return OPERATIONS["__array_function__"](function, args, kwargs)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
-        if any(isinstance(x, LazyArray) for x in kwargs.get("out", args[:1] * (method == "at"))):
-            raise HankelTypeError("A Hankel tensor cannot be changed in place. Make a new one.")
-        if method == "__call__" and not kwargs and ufunc.nout == 1:
-            if ufunc.signature is None:
-                function = _OPERATORS.get(ufunc, ufunc)
-                return OPERATIONS["elementwise"](function, *args)
-            if ufunc is np.matmul:
-                return OPERATIONS["matmul"](*args)
-        return getattr(ufunc, method)(*densified(args, to_host), **densified(kwargs, to_host))
+        return OPERATIONS["__array_ufunc__"](ufunc, method, args, kwargs)
 
     @classmethod
     def __torch_function__(
         cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
-        if (
-            name in torch_names.ELEMENTWISE
-            and all(arg is not None for arg in args)
-            and all(np.isscalar(v) and v is not True for v in kwargs.values())
-        ):
-
-            def in_torch(*operands: Any) -> Array:
-                moved = (arrays.to_torch(x) if isinstance(x, np.ndarray) else x for x in operands)
-                return function(*moved, **kwargs)
-
-            return OPERATIONS["elementwise"](in_torch, *args)
-        translated = {
-            torch_names.KEYWORDS.get(key, key): value
-            for key, value in kwargs.items()
-            if value is not None
-        }
-        if any(isinstance(x, list | tuple) and not x for x in (*args, *translated.values())):
-            name = ""  # no dimensions means all of them to torch, and none to NumPy
-        result = structured(torch_names.FUNCTIONS.get(name, name), tuple(args), translated)
-        if result is NotImplemented:
-            return function(*densified(args, arrays.to_torch), **densified(kwargs, arrays.to_torch))
-        return result
+        return OPERATIONS["__torch_function__"](function, args, kwargs or {})
 
     __add__, __radd__ = _elementwise(operator.add), _elementwise(operator.add, True)
     __sub__, __rsub__ = _elementwise(operator.sub), _elementwise(operator.sub, True)
@@ -260,14 +200,3 @@ class LazyArray:
     def reshape(self, *shape: Any) -> Any:
         """A lazy unfolding if `shape` is a matrix of whole modes, else a dense array."""
         return OPERATIONS["reshape"](self, shape[0] if len(shape) == 1 else shape)
-
-
-# Operators keep a torch generator in torch when NumPy's side of an expression is asked first.
-_OPERATORS: dict[Any, Callable[..., Any]] = {
-    np.add: operator.add,
-    np.subtract: operator.sub,
-    np.multiply: operator.mul,
-    np.divide: operator.truediv,
-    np.absolute: operator.abs,
-    np.conjugate: arrays.conjugate,
-}

@@ -9,10 +9,10 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
+from hankel_tl.convolution.correlator import Correlator
 from hankel_tl.core.cache import Cache
-from hankel_tl.core.correlation import Correlator
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.limits import check_size
+from hankel_tl.limits import check_size
 
 
 def correlator(cache: Cache, axis: int, template: Array) -> Correlator:

@@ -12,10 +12,10 @@ from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, as_array, is_torch, namespace
 from hankel_tl.core import products
 from hankel_tl.core.cache import Cache
+from hankel_tl.core.expansion import expand
 from hankel_tl.core.indexing import index
 from hankel_tl.core.layout import Layout, as_order, nearly_square
 from hankel_tl.core.lazy import LazyArray, densified
-from hankel_tl.core.regroup import expand
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_real, check_choice
 
 _FORMAT = 1

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hankel_tl.core.progress import Tick
 from hankel_tl.decomposition.inputs import (
     entry_noise,
     relative_residual,
@@ -19,6 +18,7 @@ from hankel_tl.decomposition.pencil import conjugate_partners, shift_poles
 from hankel_tl.decomposition.refine import Fit, Problem
 from hankel_tl.decomposition.terms import Terms
 from hankel_tl.errors import SizeLimitError
+from hankel_tl.progress import Tick
 
 MAX_RANK = 500
 

@@ -13,14 +13,14 @@ import scipy.linalg
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout, span
-from hankel_tl.core.limits import check_size
-from hankel_tl.core.progress import progress
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.confluence import expansion
 from hankel_tl.decomposition.inputs import UNCLEAR_RANK, host_generator, relative_residual
 from hankel_tl.decomposition.terms import Terms
 from hankel_tl.decomposition.vandermonde import table
 from hankel_tl.errors import HankelValueError, as_real, warn
+from hankel_tl.limits import check_size
+from hankel_tl.progress import progress
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,11 +10,11 @@ import numpy as np
 from hankel_tl.backends import arrays, registry
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.limits import check_size
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import host_generator, relative_residual
 from hankel_tl.decomposition.vandermonde import VandermondeDecomposition, vandermonde_factor
 from hankel_tl.errors import HankelValueError, as_integer, warn
+from hankel_tl.limits import check_size
 
 
 @dataclass(frozen=True, eq=False, repr=False)

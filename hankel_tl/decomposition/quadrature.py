@@ -8,10 +8,10 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core.progress import Tick
 from hankel_tl.decomposition.refine import Problem
 from hankel_tl.decomposition.strength import ScaledMatrix
 from hankel_tl.decomposition.terms import Terms
+from hankel_tl.progress import Tick
 
 
 class Rule(NamedTuple):

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hankel_tl.core.progress import Tick, silent
 from hankel_tl.decomposition.pencil import triangular_factor
 from hankel_tl.decomposition.terms import Terms, blocks
+from hankel_tl.progress import Tick, silent
 
 
 class Group(NamedTuple):

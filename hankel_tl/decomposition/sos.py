@@ -10,12 +10,12 @@ import numpy as np
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout, as_order, square_dimension
-from hankel_tl.core.progress import progress
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition import sdp
 from hankel_tl.decomposition.inputs import host_generator, relative_residual
 from hankel_tl.decomposition.strength import ScaledMatrix
 from hankel_tl.errors import HankelValueError, check_choice, warn
+from hankel_tl.progress import progress
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from hankel_tl import limits
 from hankel_tl.backends import arrays
-from hankel_tl.core import limits
-from hankel_tl.core.lanczos import leading_eigenpairs
+from hankel_tl.core.compact import CompactMatrix
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.progress import Tick, progress, silent
-from hankel_tl.core.svd import CompactMatrix
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import entry_noise, host_generator, underflow_level
 from hankel_tl.errors import HankelValueError, SizeLimitError, as_real
+from hankel_tl.linalg.lanczos import leading_eigenpairs
+from hankel_tl.progress import Tick, progress, silent
 
 DENSE_UP_TO = 400
 """The largest matrix that is examined whole, and the largest rank that is sought in others."""

@@ -8,13 +8,13 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core.lanczos import leading_eigenpairs
-from hankel_tl.core.limits import check_size
-from hankel_tl.core.progress import Tick, progress
-from hankel_tl.core.svd import CompactMatrix, check_basis
+from hankel_tl.core.compact import CompactMatrix, check_basis
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import host_generator
 from hankel_tl.errors import HankelValueError, as_integer
+from hankel_tl.limits import check_size
+from hankel_tl.linalg.lanczos import leading_eigenpairs
+from hankel_tl.progress import Tick, progress
 
 _DENSE_UP_TO = 1000
 

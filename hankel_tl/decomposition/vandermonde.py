@@ -13,8 +13,6 @@ from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.constructors import exponential_sum, powers
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.limits import check_size
-from hankel_tl.core.progress import progress
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.implicit import attach_gradients
 from hankel_tl.decomposition.inputs import (
@@ -26,6 +24,8 @@ from hankel_tl.decomposition.inputs import (
 from hankel_tl.decomposition.quadrature import default_gamma, moment_rule
 from hankel_tl.decomposition.strength import ScaledMatrix
 from hankel_tl.errors import HankelValueError, as_real, warn
+from hankel_tl.limits import check_size
+from hankel_tl.progress import progress
 
 _EXACT = "hankel_tl.exact.vandermonde_decomposition works in exact arithmetic."
 

@@ -9,10 +9,10 @@ import numpy as np
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.backends.transform import covering
+from hankel_tl.core.compact import CompactMatrix
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.progress import Tick, progress
-from hankel_tl.core.svd import CompactMatrix
 from hankel_tl.errors import HankelValueError, as_integer, as_integers, as_real
+from hankel_tl.progress import Tick, progress
 from hankel_tl.signal.samples import output_template, read_signal
 
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hankel_tl.core.compact import CompactMatrix
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.progress import Tick
-from hankel_tl.core.svd import CompactMatrix
 from hankel_tl.decomposition.pencil import conjugate_partners, shift_poles
 from hankel_tl.decomposition.refine import Fit, Problem
 from hankel_tl.decomposition.terms import Terms
+from hankel_tl.progress import Tick
 from hankel_tl.signal.samples import Samples
 
 _SHORT = 4096

@@ -11,11 +11,11 @@ from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.backends.blas import one_blas_thread
 from hankel_tl.core.layout import as_order, nearly_square
-from hankel_tl.core.limits import check_size
-from hankel_tl.core.progress import progress
 from hankel_tl.decomposition.pencil import conjugate_partners
 from hankel_tl.decomposition.refine import Fit
 from hankel_tl.errors import HankelValueError, as_integer, as_real, warn
+from hankel_tl.limits import check_size
+from hankel_tl.progress import progress
 from hankel_tl.signal.estimator import Estimator
 from hankel_tl.signal.result import ExponentialFit
 from hankel_tl.signal.samples import Samples, output_template, read_signal

@@ -10,7 +10,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core.correlation import Correlator
+from hankel_tl.convolution.correlator import Correlator
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import host_generator
 from hankel_tl.decomposition.sos import SumOfSquares, squares_by_program, squares_of_strong

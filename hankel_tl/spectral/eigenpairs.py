@@ -9,10 +9,10 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core.progress import progress
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import host_generator
 from hankel_tl.errors import HankelValueError, as_integer, as_real, check_choice, warn
+from hankel_tl.progress import progress
 from hankel_tl.spectral import plane
 from hankel_tl.spectral.equations import Equations
 from hankel_tl.spectral.search import Found, Options, largest

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, minres
 
 from hankel_tl.backends.pointwise import power
-from hankel_tl.core.correlation import Correlator
-from hankel_tl.core.progress import Tick, silent
+from hankel_tl.convolution.correlator import Correlator
 from hankel_tl.errors import HankelOverflowError
+from hankel_tl.progress import Tick, silent
 
 DENSE_UP_TO = 300
 
@@ -117,7 +117,7 @@ class Equations:
 
         def times(step: np.ndarray) -> np.ndarray:
             step = step - (step @ side) * side
-            image = matrix.by_fft([(step, 1)]) - slope * step
+            image = matrix.spectra.correlate([(step, 1)]) - slope * step
             return image - (image @ side) * side
 
         operator = LinearOperator((self.dim, self.dim), times, dtype=float)

@@ -11,10 +11,8 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.pointwise import power
-from hankel_tl.core.correlation import Correlator, convolve
+from hankel_tl.convolution.correlator import Correlator, convolve
 from hankel_tl.core.layout import as_order
-from hankel_tl.core.limits import check_size
-from hankel_tl.core.progress import silent
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.strength import ScaledMatrix, extreme_eigenvalues
 from hankel_tl.errors import (
@@ -24,6 +22,8 @@ from hankel_tl.errors import (
     as_integer,
     as_real,
 )
+from hankel_tl.limits import check_size
+from hankel_tl.progress import silent
 from hankel_tl.spectral.eigenpairs import spectral_generator
 from hankel_tl.spectral.perron import perron
 from hankel_tl.spectral.quotient import Quotient, starting_points

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hankel_tl.backends.pointwise import power
-from hankel_tl.core.progress import Tick, silent
+from hankel_tl.progress import Tick, silent
 
 Apply = Callable[[np.ndarray], np.ndarray]
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 
 from hankel_tl.backends.pointwise import power
-from hankel_tl.core.progress import Tick
+from hankel_tl.progress import Tick
 
 _FINALISTS = 6
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hankel_tl.core.correlation import Correlator
-from hankel_tl.core.limits import check_size
-from hankel_tl.core.progress import Tick, silent
+from hankel_tl.convolution.correlator import Correlator
+from hankel_tl.limits import check_size
+from hankel_tl.progress import Tick, silent
 from hankel_tl.spectral import plane
 from hankel_tl.spectral.equations import DENSE_UP_TO, Equations
 from hankel_tl.spectral.perron import perron, z_power
@@ -89,7 +89,9 @@ def largest(equations: Equations, options: Options) -> Found | None:
 def _led_uphill(equations: Equations, starts: np.ndarray, tick: Tick) -> np.ndarray:
     """Move most starts some way up the quotient that the sum of the equations gives the value."""
     even = equations.order - 1
-    total = Equations(Correlator(equations.h).by_fft([(np.ones(equations.dim), 1)]), even, "h")
+    total = Equations(
+        Correlator(equations.h).spectra.correlate([(np.ones(equations.dim), 1)]), even, "h"
+    )
     kept, *parts = np.array_split(starts, 4)
     quotient = Quotient(total.apply, even, even)
     led = [quotient.climb(x, steps, tick)[0] for x, steps in zip(parts, (2, 5, 20)) if len(x)]

@@ -3,7 +3,7 @@
 import tensorly as tl
 from tensorly.tenalg.core_tenalg import CoreTenalgBackend
 
-from hankel_tl.tenalg import guard, products
+from hankel_tl.tenalg import dense, products
 
 
 class HankelTenalgBackend(CoreTenalgBackend, backend_name="hankel"):  # type: ignore[call-arg]
@@ -14,8 +14,8 @@ class HankelTenalgBackend(CoreTenalgBackend, backend_name="hankel"):  # type: ig
     unfolding_dot_khatri_rao = staticmethod(products.unfolding_dot_khatri_rao)
     inner = staticmethod(products.inner)
     tensordot = staticmethod(products.tensordot)
-    khatri_rao = staticmethod(guard.khatri_rao)
-    outer = staticmethod(guard.outer)
+    khatri_rao = staticmethod(dense.khatri_rao)
+    outer = staticmethod(dense.outer)
 
 
 if "hankel" not in tl.tenalg.available_backend_names:

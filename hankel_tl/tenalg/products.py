@@ -10,11 +10,11 @@ from tensorly.tenalg.tenalg_utils import _validate_contraction_modes
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, as_array, conjugate
 from hankel_tl.core import contraction, exchange
+from hankel_tl.core.call_stack import check_reconstruction
 from hankel_tl.core.lazy import densified
 from hankel_tl.core.products import contract
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.errors import HankelValueError, as_integer
-from hankel_tl.tenalg.guard import check_reconstruction
 
 
 def _adjoint(operand: Any, vectors_too: bool) -> Array:
@@ -46,7 +46,7 @@ def multi_mode_dot(
         sizes = dict(enumerate(getattr(tensor, "shape", ())))
         for operand, mode in pairs:
             sizes[mode] = operand.shape[bool(transpose)] if getattr(operand, "ndim", 1) == 2 else 1
-        check_reconstruction(sizes.values())
+        check_reconstruction(sizes.values(), HankelTensor)
         return core_tenalg.multi_mode_dot(tensor, matrix_or_vec_list, modes, skip, transpose)
     if transpose:
         adjoints = {id(operand): _adjoint(operand, True) for operand, _ in pairs}

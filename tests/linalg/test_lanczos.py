@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse.linalg import ArpackNoConvergence
 
 import hankel_tl as htl
-from hankel_tl.core import lanczos
+from hankel_tl.linalg import lanczos
 from tests.helpers import assert_close, noise, refused
 
 FLOAT = np.dtype(float)

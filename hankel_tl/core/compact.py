@@ -10,12 +10,12 @@ import scipy.linalg
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.blas import one_blas_thread
-from hankel_tl.core.lanczos import leading_eigenpairs, orthonormal
+from hankel_tl.convolution.multilevel import GridCorrelator
+from hankel_tl.core.expansion import expand
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.limits import check_size
-from hankel_tl.core.multilevel import GridCorrelator
-from hankel_tl.core.progress import Tick, silent
-from hankel_tl.core.regroup import expand
+from hankel_tl.limits import check_size
+from hankel_tl.linalg.lanczos import leading_eigenpairs, orthonormal
+from hankel_tl.progress import Tick, silent
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
 

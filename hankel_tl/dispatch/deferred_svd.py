@@ -9,9 +9,9 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
+from hankel_tl.core.compact import CompactMatrix, Triplets
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified
-from hankel_tl.core.svd import CompactMatrix, Triplets
 from hankel_tl.core.tensor import HankelTensor, assemble
 from hankel_tl.core.unfolding import Unfolding, unfolded
 

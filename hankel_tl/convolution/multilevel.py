@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from hankel_tl.backends.arrays import Array, namespace, pad, permute
-from hankel_tl.core.correlation import Correlator
+from hankel_tl.convolution.correlator import Correlator
 
 
 class GridCorrelator:
@@ -33,7 +33,7 @@ class GridCorrelator:
 
     def unchecked(self, kernel: Array) -> Array:
         """The same by plain FFTs, accurate relative to the norms of the operands."""
-        return self._unflattened(self._correlator.by_fft([(self._flattened(kernel), 1)]))
+        return self._unflattened(self._correlator.spectra.correlate([(self._flattened(kernel), 1)]))
 
     def _flattened(self, values: Array) -> Array:
         if len(self._axes) == 1:

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from hankel_tl import limits
 from hankel_tl.backends import arrays
-from hankel_tl.core import limits
 from hankel_tl.core.contraction import tensordot
-from hankel_tl.core.deferred import deferred_svd
-from hankel_tl.core.elementwise import elementwise
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified, implements
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
+from hankel_tl.dispatch.deferred_svd import deferred_svd
+from hankel_tl.dispatch.elementwise import elementwise
 from hankel_tl.errors import HankelValueError, as_integer
 
 _TINY = 2**12

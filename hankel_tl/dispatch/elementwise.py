@@ -10,13 +10,13 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, is_torch
+from hankel_tl.core.expansion import STRUCTURED_CURE, expand
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified
-from hankel_tl.core.limits import check_size
-from hankel_tl.core.regroup import STRUCTURED_CURE, expand
 from hankel_tl.core.tensor import HankelTensor, assemble
 from hankel_tl.core.unfolding import Unfolding, unfolded
 from hankel_tl.errors import HankelValueError, warn
+from hankel_tl.limits import check_size
 
 _NORM_HINT = "For a norm, H.norm() is safe at any scale."
 

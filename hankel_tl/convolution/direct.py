@@ -1,4 +1,4 @@
-"""Correlating with one kernel after another, by direct sums or by careful convolution."""
+"""Correlating with one kernel after another, by direct sums or by another routine."""
 
 from __future__ import annotations
 
@@ -10,16 +10,26 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, is_torch, namespace
-from hankel_tl.core.batches import BLOCK_ENTRIES, batch_shape
-from hankel_tl.core.careful import direct_convolve
+from hankel_tl.backends.pointwise import dot
+from hankel_tl.convolution.batches import BLOCK_ENTRIES, batch_shape
+from hankel_tl.convolution.entrywise import direct_convolve
 
 Kernels: TypeAlias = Sequence[tuple[Array, int]]
 """Arrays of the signal's library and dtype, each with the number of times that it is applied."""
 
 
-def by_direct_sums(signal: Array, kernels: Kernels, plain: bool) -> Array:
-    """The correlation term by term. `plain` says that all operands are NumPy vectors."""
-    if not plain:
+def result_length(signal: Array, kernels: Kernels) -> int:
+    return int(signal.shape[-1] - sum(count * (k.shape[-1] - 1) for k, count in kernels))
+
+
+def by_direct_sums(signal: Array, kernels: Kernels) -> Array:
+    """The correlation term by term."""
+    first, repeats = kernels[0]
+    if first.shape[-1] == signal.shape[-1] and repeats == 1 == len(kernels):
+        with np.errstate(all="ignore"):
+            return dot(signal, first)[..., None]
+    vectors = type(signal) is np.ndarray and signal.ndim == 1 == first.ndim
+    if not vectors or (len(kernels) > 1 and any(kernel.ndim > 1 for kernel, _ in kernels)):
         return one_at_a_time(signal, kernels, direct_convolve)
     for kernel, count in kernels:
         kernel = arrays.conjugate(kernel)  # np.correlate conjugates it back

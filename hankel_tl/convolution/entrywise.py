@@ -32,7 +32,7 @@ def direct_convolve(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> np.n
     return _by_rows(a, b, start, stop, budget=None)
 
 
-def careful_convolve(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> np.ndarray:
+def entrywise_convolve(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> np.ndarray:
     """The same entries as accurately, but by blocked FFTs where they are quicker."""
     return _by_rows(to_double(a), to_double(b), start, stop, DIRECT_BUDGET)
 

@@ -6,7 +6,7 @@ import math
 
 from hankel_tl.backends.arrays import Array, moveaxis, namespace, pad, permute
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.limits import check_size
+from hankel_tl.limits import check_size
 
 STRUCTURED_CURE = "Use an operation that keeps the structure (see docs/tensorly.md)"
 

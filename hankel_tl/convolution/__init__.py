@@ -1,0 +1,1 @@
+"""Correlating arrays: the choice of method, spectra, error estimates and repair."""

@@ -1,0 +1,3 @@
+"""The NumPy and torch functions that keep the structure, and the deferred SVD."""
+
+from hankel_tl.dispatch import operations, protocols  # noqa: F401  (fill the table of operations)

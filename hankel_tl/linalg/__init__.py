@@ -1,0 +1,1 @@
+"""Lanczos iterations and the truncated SVD, of any operator."""
