@@ -1,5 +1,6 @@
 """Timing side by side, peak memory, and the table of results."""
 
+import os
 import subprocess
 import sys
 import time
@@ -76,7 +77,10 @@ module.{function.__name__}(*{arguments!r})
 seconds = time.perf_counter() - start
 print(seconds, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
-    output = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent)
+    usual = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=Path(__file__).parent, env=usual
+    )
     seconds, kibibytes = map(float, output.split()[-2:])
     return seconds, kibibytes * 1024 / 1e9
 
@@ -84,3 +88,8 @@ print(seconds, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[
 def memory(case: str, limit: float, function: Callable[..., None], *arguments: Any) -> Row:
     seconds, peak = run_alone(function, *arguments)
     return Row(case, f"{peak:.2f} GB ({duration(seconds)})", f"< {limit} GB", peak < limit)
+
+
+def growth(case: str, function: Callable[..., None], small: Any, large: Any) -> Row:
+    (short, little), (long, much) = run_alone(function, small), run_alone(function, large)
+    return Row(case, f"{long / short:.1f}× the time, {much / little:.1f}× the memory")

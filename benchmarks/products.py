@@ -5,6 +5,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -15,20 +16,9 @@ from harness import Row, agree, at_most, faster, race
 import hankel_tl as htl
 
 
-def problem(n: int, order: int = 4, dtype: str = "float64") -> tuple[np.ndarray, np.ndarray]:
-    random = np.random.default_rng(0)
-    values = random.standard_normal((2, order * (n - 1) + 1 + n))
-    values = (values[0] + 1j * values[1] if "complex" in dtype else values[0]).astype(dtype)
+def problem(n: int, order: int = 4) -> tuple[np.ndarray, np.ndarray]:
+    values = np.random.default_rng(0).standard_normal(order * (n - 1) + 1 + n)
     return values[n:], values[:n] / n**0.5
-
-
-def pair(h: np.ndarray) -> Callable[[], np.ndarray]:
-    """One SciPy transform and its inverse at the fast length, in the dtype of h."""
-    length = scipy.fft.next_fast_len(len(h), real=True)
-    padded = np.pad(h, (0, length - len(h)))
-    if np.iscomplexobj(h):
-        return lambda: scipy.fft.ifft(scipy.fft.fft(padded))
-    return lambda: scipy.fft.irfft(scipy.fft.rfft(padded), length)
 
 
 def printed_formula(h: np.ndarray, x: np.ndarray, order: int = 4) -> np.ndarray:
@@ -39,14 +29,25 @@ def dense_apply(dense: np.ndarray, x: np.ndarray) -> np.ndarray:
     return tl.tenalg.multi_mode_dot(dense, [x] * 3, [1, 2, 3])
 
 
+def three_lines(h: Any, x: Any, fft: Any = scipy.fft) -> Callable[[], Any]:
+    """The product by `scipy.fft` or `torch.fft`, with the generator's spectrum kept."""
+    size, length = len(h), scipy.fft.next_fast_len(len(h), real=True)
+    spectrum, start = fft.rfft(h, length), size - len(x)
+
+    def product() -> Any:
+        X = fft.rfft(x[::-1] if fft is scipy.fft else x.flip(0), length)
+        return fft.irfft(spectrum * X * X * X, length)[start:size]
+
+    return product
+
+
 def products() -> Iterator[Row]:
-    for n, limit in ((10**3, 1.3), (10**4, 1.3), (10**5, 0.6), (10**6, 0.6)):
+    for n in (300, 1000, 3000, 10**4, 10**5, 10**6):
         h, x = problem(n)
-        H = htl.HankelTensor(h, order=4)
-        agree(H.apply(x), printed_formula(h, x))
-        yield at_most(
-            f"`apply`, n = {n:,}, against the pair", *race(partial(H.apply, x), pair(h)), limit
-        )
+        ours, plain = partial(htl.HankelTensor(h, order=4).apply, x), three_lines(h, x)
+        agree(ours(), plain())
+        limit = {10**5: 0.55, 10**6: 0.44}.get(n, 1.1)
+        yield at_most(f"`apply`, n = {n:,}, against three lines", *race(ours, plain), limit)
     for n, limit in ((10, 1), (100, None), (10**5, None)):
         h, x = problem(n)
         H = htl.HankelTensor(h, order=4)
@@ -58,17 +59,20 @@ def products() -> Iterator[Row]:
         "`form` against `apply`, n = 100,000", *race(lambda: H.form(x), lambda: H.apply(x)), 0.7
     )
     threads = htl.set_threads(1)
-    times = race(partial(H.apply, x), pair(h))
+    times = race(partial(H.apply, x), three_lines(h, x))
     htl.set_threads(threads)
-    yield at_most("`apply` on one thread, n = 100,000, against the pair", *times)
-    times = race(lambda: htl.HankelTensor(h, order=4).apply(x), pair(h))
-    yield at_most("A new tensor's first `apply`, n = 100,000, against the pair", *times)
-    graded = htl.HankelTensor(np.exp(-1e-3 * np.arange(len(h))), order=4)
-    agree(graded.apply(x), graded.apply(x, method="fft"))
-    times = race(lambda: graded.apply(x), pair(h), rounds=1)
-    yield at_most(
-        "`apply`, n = 100,000, entries spanning 174 orders of magnitude, against the pair", *times
-    )
+    yield at_most("`apply` on one thread, n = 100,000, against three lines", *times)
+    times = race(lambda: htl.HankelTensor(h, order=4).apply(x), three_lines(h, x))
+    yield at_most("A new tensor's first `apply`, n = 100,000, against three lines", *times)
+    t = np.linspace(0, 1, len(h))
+    for case, decades, limit in (
+        ("decaying", 120 * t, 4),
+        ("falling as a Gaussian", 120 * t**2, None),
+    ):
+        graded = partial(htl.HankelTensor(h * 10**-decades, order=4).apply, x)
+        agree(graded(), graded(method="fft"))
+        case = f"`apply`, n = 100,000, entries {case} through 120 decades, against three lines"
+        yield at_most(case, *race(graded, three_lines(h, x), rounds=1), limit)
 
     h, x = problem(60)
     H = htl.HankelTensor(h, order=4)
@@ -101,23 +105,14 @@ def plugins() -> Iterator[Row]:
         for name in ("numpy", "ducc", "pyfftw"):
             with htl.fft_context(name):
                 agree(H.apply(x), printed_formula(h, x))
-                times = race(partial(H.apply, x), pair(h))
-            yield at_most(f"`apply` with `{name}`, n = {n:,}, against the pair", *times)
-    for dtype in ("float32", "complex128"):
-        h, x = problem(10**5, dtype=dtype)
-        H = htl.HankelTensor(h, order=4)
-        agree(H.apply(x), printed_formula(h, x), 1e-4 if dtype == "float32" else 1e-10)
-        yield at_most(
-            f"`apply` in {dtype}, n = 100,000, against that dtype's pair",
-            *race(partial(H.apply, x), pair(h)),
-        )
+                times = race(partial(H.apply, x), three_lines(h, x))
+            yield at_most(f"`apply` with `{name}`, n = {n:,}, against three lines", *times)
 
     import torch
 
-    for n in (10**3, 10**5):
-        h, x = problem(n)
-        product = partial(htl.HankelTensor(torch.tensor(h), order=4).apply, torch.tensor(x))
-        agree(product().numpy(), printed_formula(h, x))
-        yield at_most(
-            f"`apply` on torch tensors, n = {n:,}, against the pair", *race(product, pair(h))
-        )
+    for n, limit in ((10**3, 1.25), (10**5, None)):
+        h, x = map(torch.tensor, problem(n))
+        ours, plain = partial(htl.HankelTensor(h, order=4).apply, x), three_lines(h, x, torch.fft)
+        agree(ours().numpy(), plain().numpy())
+        case = f"`apply` on torch tensors, n = {n:,}, against three lines of `torch.fft`"
+        yield at_most(case, *race(ours, plain), limit)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 from harness import race
-from products import dense_apply, pair, printed_formula, problem
+from products import dense_apply, printed_formula, problem, three_lines
 
 import hankel_tl as htl
 
@@ -14,7 +14,7 @@ if __name__ == "__main__":
     for n in (3, 10, 30, 80, 300, 1000, 3000, 10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6):
         h, x = problem(n)
         H = htl.HankelTensor(h, order=4)
-        cases = {"hankel_tl": partial(H.apply, x), "the pair (SciPy rfft + irfft)": pair(h)}
+        cases = {"hankel_tl": partial(H.apply, x), "three lines of SciPy": three_lines(h, x)}
         cases["the printed formula"] = partial(printed_formula, h, x)
         if n <= 80:
             cases["dense TensorLy"] = partial(dense_apply, H.to_tensor(), x)

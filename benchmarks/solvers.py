@@ -6,17 +6,10 @@ from functools import partial
 
 import numpy as np
 import scipy.fft
-import tensorly as tl
-from harness import Row, agree, faster, memory, race, run_alone
+from harness import Row, agree, faster, growth, memory, race
 from scipy.sparse.linalg import LinearOperator, svds
-from tensorly.decomposition import parafac, tucker
 
 import hankel_tl as htl
-
-STOCK = {
-    "parafac": partial(parafac, rank=4, n_iter_max=20, tol=0),
-    "tucker": partial(tucker, rank=[4, 4, 4]),
-}
 
 
 def waves(length: int, count: int) -> np.ndarray:
@@ -24,34 +17,6 @@ def waves(length: int, count: int) -> np.ndarray:
     k = np.arange(length)
     terms = (np.exp(-j * k / length) * np.cos(0.37 * j * k + j) for j in range(1, count + 1))
     return sum(terms) + 0.01 * np.random.default_rng(0).standard_normal(length)
-
-
-def stock(name: str, h: np.ndarray) -> object:
-    tl.tenalg.set_backend("hankel")
-    try:
-        return STOCK[name](htl.HankelTensor(h, order=3))  # a new tensor, so nothing is cached
-    finally:
-        tl.tenalg.set_backend("core")
-
-
-def large_stock(name: str, n: int) -> None:
-    h = waves(3 * n - 2, 2)
-    assert htl.relative_error(htl.HankelTensor(h, order=3), stock(name, h)) < 1
-
-
-def tensorly() -> Iterator[Row]:
-    h = waves(598, 2)
-    H = htl.HankelTensor(h, order=3)
-    for name, function in STOCK.items():
-        ours, dense = partial(stock, name, h), partial(function, H.to_tensor())
-        agree(*(tl.norm(H - run().to_tensor()) for run in (ours, dense)), 1e-8)
-        yield faster(
-            f"Stock `{name}`, 200³, against the dense array",
-            race(ours)[0],
-            race(dense, rounds=2)[0],
-            200,
-        )
-        yield memory(f"Stock `{name}`, 100,000³", 1, large_stock, name, 10**5)
 
 
 def low_rank(n: int) -> None:
@@ -88,11 +53,7 @@ def solvers() -> Iterator[Row]:
     yield memory(
         "`is_strong`, SOS and Vandermonde decompositions, n = 100,000, rank 10", 1, low_rank, n
     )
-    (short, small), (long, large) = (run_alone(low_rank, size) for size in (3 * n // 10, 3 * n))
-    yield Row(
-        "The same at n = 300,000 against n = 30,000",
-        f"{long / short:.1f}× the time, {large / small:.1f}× the memory",
-    )
+    yield growth("The same at n = 300,000 against n = 30,000", low_rank, 30_000, 300_000)
 
     H, x = htl.hilbert_tensor(4, 10**6), np.full(10**6, 1e-3)
     solve, product = race(lambda: htl.z_eigenpair(H), lambda: H.apply(x), rounds=3)

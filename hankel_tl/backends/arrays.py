@@ -199,16 +199,22 @@ def is_readable(array: Array) -> bool:
     """Whether values can be inspected without stalling a device or breaking a compiled graph."""
     if not is_torch(array):
         return True
-    return array.device.type == "cpu" and not sys.modules["torch"].compiler.is_compiling()
+    return array.is_cpu and not sys.modules["torch"].compiler.is_compiling()
 
 
 def is_constant(array: Array) -> bool:
     """Whether values derived from `array` carry no derivative and may outlive this call."""
     if not is_torch(array):
         return True
-    from hankel_tl.backends import autograd
-
-    return is_readable(array) and autograd.is_constant(array)
+    if not is_readable(array):
+        return False
+    torch = sys.modules["torch"]
+    return not (
+        (array.requires_grad and torch.is_grad_enabled())
+        or torch._C._is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad.unpack_dual(array).tangent is not None
+    )
 
 
 def detach(array: Array) -> Array:

@@ -74,12 +74,3 @@ class HostConvolution(torch.autograd.Function):
             for operand, dim in zip(inputs[:2], in_dims)
         )
         return HostConvolution.apply(a, b, *inputs[2:]), 0
-
-
-def is_constant(tensor: Tensor) -> bool:
-    """Whether values derived from `tensor` carry no derivative and may outlive this call."""
-    return not (
-        (tensor.requires_grad and torch.is_grad_enabled())
-        or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
-    )

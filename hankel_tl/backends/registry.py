@@ -75,7 +75,8 @@ def _named(name: str, source: str = "") -> FFT:
     raise HankelValueError(message)
 
 
-def _current() -> FFT:
+def chosen() -> FFT:
+    """The plugin in force in this thread."""
     global _chosen
     fft = _in_context.get() or _chosen
     if fft is None:
@@ -85,7 +86,7 @@ def _current() -> FFT:
 
 def fft_for(array: Array) -> FFT:
     """The chosen plugin if it serves `array`, else the default for its library."""
-    fft = _in_context.get() or _chosen or _current()
+    fft = _in_context.get() or _chosen or chosen()
     if fft.serves(array):
         return fft
     return TORCH if is_torch(array) else SCIPY
@@ -98,7 +99,7 @@ def available_ffts() -> list[str]:
 
 def get_fft() -> str:
     """The name of the FFT plugin chosen in this thread."""
-    return _current().name
+    return chosen().name
 
 
 def set_fft(name: str | None) -> None:

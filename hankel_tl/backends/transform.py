@@ -122,7 +122,7 @@ class FourStep(Transform):
             np.multiply(self.fft.ifft(block, -1, 1), back[rows], out=grid[rows])
 
         step = max(_BLOCK_ENTRIES // self.columns // 8, 1) * 8
-        share(along_rows, (slice(i, i + step) for i in range(0, self.rows, step)), self._workers(x))
+        share(along_rows, [slice(i, i + step) for i in range(0, self.rows, step)], self._workers(x))
         return self._up_columns(grid, start, stop)
 
     def _down_columns(self, x: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 
@@ -14,14 +14,17 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(64, "hankel_tl")
 
 
-def share(work: Callable[[slice], None], blocks: Iterable[slice], workers: int) -> None:
+def share(work: Callable[[slice], None], blocks: list[slice], workers: int) -> None:
     """Call `work` on every block. Each thread takes the next, so a late one holds nobody up."""
-    pending = iter(list(blocks))
+    pending = iter(blocks)
 
     def drain() -> None:
         for block in pending:
             work(block)
 
+    if workers == 1:
+        drain()
+        return
     try:
         helpers = [_pool(os.getpid()).submit(drain) for _ in range(workers - 1)]
     except RuntimeError:  # the interpreter is shutting down

@@ -7,15 +7,19 @@ where `*` between kernels is convolution and leading axes broadcast.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.convolution.direct import Kernels, by_direct_sums
 from hankel_tl.convolution.error_estimate import ErrorEstimator
+from hankel_tl.convolution.matrix_products import by_matrix_products
 from hankel_tl.convolution.methods import choose_method
 from hankel_tl.convolution.repair import Repairer
 from hankel_tl.convolution.spectra import Spectra
+from hankel_tl.convolution.tilt import Tilt
 from hankel_tl.errors import HankelOverflowError
 
 
@@ -37,15 +41,29 @@ class Correlator:
         method, length = choose_method(self.signal, kernels, method)
         if method == "direct":
             return self._finite(by_direct_sums(self.signal, kernels), kernels)
+        if method == "matrix":
+            return self._finite(by_matrix_products(self.signal, kernels), kernels)
         if length > 1 and self._estimator.is_safe_in_advance(kernels):
             return self.spectra.correlate_vector(*kernels[0], length)
         with np.errstate(all="ignore"):
             if method == "fft":
                 return self._finite(self.spectra.correlate(kernels), kernels)
+            if entrywise and (result := self._tilted(kernels, length)) is not None:
+                return self._finite(result, kernels)
             result, accurate = self._estimator.correlate(kernels, entrywise)
             if arrays.all_true(accurate):
                 return result
             return self._finite(self._repairer(kernels, entrywise, result, accurate), kernels)
+
+    @cached_property
+    def _tilt(self) -> Tilt | None:
+        return None if self._estimator.profile.uniform else Tilt.of(self.signal)
+
+    def _tilted(self, kernels: Kernels, length: int) -> Array | None:
+        # A tilt that suits the product would magnify the rounding in its gradient.
+        if not all(map(arrays.is_constant, (self.signal, *(kernel for kernel, _ in kernels)))):
+            return None
+        return self._tilt and self._tilt.correlate(kernels, length)
 
     def _finite(self, result: Array, kernels: Kernels) -> Array:
         if arrays.is_finite(result):

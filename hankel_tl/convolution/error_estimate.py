@@ -18,7 +18,7 @@ class ErrorEstimator:
     """FFT products with one signal, each with a verdict on its accuracy."""
 
     def __init__(self, spectra: Spectra) -> None:
-        self._spectra, self.signal = spectra, spectra.signal
+        self.spectra, self.signal = spectra, spectra.signal
 
     @cached_property
     def profile(self) -> Profile:
@@ -65,7 +65,7 @@ class ErrorEstimator:
 
     def _measured(self, kernels: Kernels, reuse: bool) -> tuple[Array, Array, Array]:
         """The correlation by FFT, whether it stayed in range, and the norm that sets its error."""
-        result, norm = self._spectra.correlate_and_measure(kernels, reuse=reuse)
+        result, norm = self.spectra.correlate_and_measure(kernels, reuse=reuse)
         in_range = self.profile.in_range(norm)
         if len(kernels) > 2:  # a partial product could underflow and be scaled up again
             lowest = float(arrays.finfo(result).tiny) ** (1 / (len(kernels) - 1)) * 1e3

@@ -1,4 +1,4 @@
-"""Choosing between direct sums and the FFT."""
+"""Choosing among direct sums, matrix products and the FFT."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from hankel_tl.backends.arrays import Array, is_readable
+from hankel_tl.convolution import matrix_products
 from hankel_tl.convolution.batches import batch_shape
 from hankel_tl.convolution.direct import Kernels
 from hankel_tl.errors import check_choice
@@ -17,6 +18,9 @@ METHODS = ("auto", "fft", "direct")
 # are never the quicker, but at this size they cost microseconds and need no accuracy check.
 DIRECT_UP_TO = 150_000
 BATCHED_DIRECT_UP_TO = 10_000
+
+# Nanoseconds for a checked FFT product, and for each entry that it transforms.
+_FFT_CALL, _FFT_ENTRY = 100_000, 6
 
 
 def choose_method(signal: Array, kernels: Kernels, method: str) -> tuple[str, int]:
@@ -34,6 +38,11 @@ def choose_method(signal: Array, kernels: Kernels, method: str) -> tuple[str, in
     small = cost * rows <= (DIRECT_UP_TO if vectors else BATCHED_DIRECT_UP_TO)
     if (small and method == "auto") or rows == 0 or length == 1 == len(kernels) == kernels[0][1]:
         return "direct", length
-    if method == "auto" and not (vectors or is_readable(signal)):
-        return "fft", length
-    return method, length
+    if vectors or method == "fft":
+        return method, length
+    transformed = sum(math.prod(kernel.shape[:-1]) for kernel, _ in kernels) + rows
+    # A result of length 1 needs no inverse transform.
+    by_fft = _FFT_CALL + _FFT_ENTRY * signal.shape[-1] * (transformed - 0.95 * rows * (length == 1))
+    if matrix_products.nanoseconds(signal, kernels) < (by_fft if method == "auto" else math.inf):
+        return "matrix", length
+    return "fft" if method == "auto" and not is_readable(signal) else method, length

@@ -5,7 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from hankel_tl.backends.arrays import Array, namespace, pad, permute
+from hankel_tl.backends.transform import covering
 from hankel_tl.convolution.correlator import Correlator
 
 
@@ -62,3 +65,22 @@ class GridCorrelator:
         if self._summed:
             values = namespace(values).sum(values, axis=tuple(self._summed), keepdims=True)
         return values
+
+
+def sum_of_convolutions(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The weighted sum over i of the full convolutions of `left[i]` with `right[i]`, unchecked."""
+    shape = [a + b - 1 for a, b in zip(left.shape[1:], right.shape[1:])]
+    transform = covering(math.prod(shape), left)
+
+    def spectrum(values: np.ndarray) -> np.ndarray:
+        # With the result's strides, one long convolution serves every axis.
+        margins = [(0, 0), *((0, n - size) for n, size in zip(shape[1:], values.shape[1:]))]
+        return transform.forward((np.pad(values, margins) if values.ndim > 1 else values).ravel())
+
+    total = None
+    for weight, a, b in zip(weights, left, right):
+        product = spectrum(a)
+        product *= product if right is left else spectrum(b)
+        product *= weight
+        total = product if total is None else np.add(total, product, out=total)
+    return transform.inverse(total, 0, math.prod(shape)).reshape(shape)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -34,6 +33,7 @@ class Profile:
     n_tiny: Array
     lowest_safe: Array
     highest_safe: Array
+    _safe_norms: dict[tuple[int, int], tuple[float, float, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, signal: Array) -> Profile:
@@ -53,10 +53,11 @@ class Profile:
         lowest = xp.where(usable, xp.full_like(norm, low), xp.full_like(norm, math.inf))
         return cls(norm, uniform, n_tiny, lowest, xp.full_like(norm, high / math.sqrt(length)))
 
-    @cached_property
-    def _as_floats(self) -> tuple[float, float, float]:
-        lowest = float(self.lowest_safe) if self.uniform else math.inf
-        return lowest, float(self.highest_safe), float(self.n_tiny)
+    def _norms_for(self, size: int, count: int) -> tuple[float, float, float]:
+        # No frequency exceeds sqrt(size) times the norm, and their root mean square equals it.
+        low = float(self.lowest_safe) ** (1 / count) if self.uniform else math.inf
+        high = (float(self.highest_safe) / (4 * count * size)) ** (1 / count) / math.sqrt(size)
+        return self._safe_norms.setdefault((size, count), (low, high, float(self.n_tiny)))
 
     def is_spread_out(self, kernel: Array, norm: Array) -> Array:
         """Whether a kernel of this norm is too spread out to weigh the tiny entries alone."""
@@ -72,10 +73,8 @@ class Profile:
         else:
             with np.errstate(all="ignore"):
                 norm = float(row_norms(vector))
-        # No frequency exceeds sqrt(size) times the norm, and their root mean square equals it.
-        low, high, n_tiny = self._as_floats
-        high = (high / (4 * count * size)) ** (1 / count) / math.sqrt(size)
-        return low ** (1 / count) < norm < high and (
+        low, high, n_tiny = self._safe_norms.get((size, count)) or self._norms_for(size, count)
+        return low < norm < high and (
             not n_tiny
             or bool(self.is_spread_out(vector[:_SAMPLE], norm) or self.is_spread_out(vector, norm))
         )

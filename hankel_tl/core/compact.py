@@ -1,131 +1,133 @@
-"""The leading singular triplets of an unfolding, from FFT products alone."""
+"""An unfolding with its repeated rows and columns merged, as an operator for `linalg`."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
+from hankel_tl import limits
 from hankel_tl.backends import arrays
-from hankel_tl.backends.blas import one_blas_thread
 from hankel_tl.convolution.multilevel import GridCorrelator
+from hankel_tl.convolution.windows import Windows
 from hankel_tl.core.expansion import expand
 from hankel_tl.core.layout import Layout
-from hankel_tl.limits import check_size
-from hankel_tl.linalg.lanczos import leading_eigenpairs, orthonormal
+from hankel_tl.linalg.operator import Operator, Triplets
+from hankel_tl.linalg.svd import truncated_svd
 from hankel_tl.progress import Tick, silent
 
-Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-_DENSE_WORK = 2**19
+class _Side:
+    """The rows or the columns: their extent on the generator, and the roots of their counts."""
+
+    def __init__(self, layout: Layout, modes: Sequence[int]) -> None:
+        self.spans, self.sizes = layout.spans(modes), layout.sizes(modes)
+        self.size, self.weights, self.peak = math.prod(self.spans), None, 1.0
+        if any(sum(n > 1 for n in sizes) > 1 for sizes in self.sizes):
+            self.weights = np.sqrt(layout.multiplicities(modes)).ravel()
+            self.peak = float(self.weights.max())
+
+    def weighted(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.weights is None else rows * self.weights
 
 
 class CompactMatrix:
-    """An unfolding with its repeated rows and columns merged, in double precision on the host.
+    """The merged unfolding, in double precision on the host.
 
-    Scaling each by the root of its multiplicity keeps the singular values. The matrix is also
-    divided by `scale`, so that squaring it cannot overflow.
+    Scaling each row and column by the root of its multiplicity keeps the singular values. The
+    matrix is also divided by `scale`, so that squaring it cannot overflow.
     """
 
     def __init__(self, generator: arrays.Array, layout: Layout, rows: Sequence[int]) -> None:
         values = arrays.on_host(generator)
-        arrays.check_finite(values, "The generator")
-        columns = [mode for mode in range(len(layout.shape)) if mode not in rows]
-        self.row_weights, self.column_weights = (
-            np.sqrt(layout.multiplicities(modes)) for modes in (rows, columns)
-        )
         peak = float(abs(values).max())
-        self.is_zero = peak == 0
-        self.scale = (peak or 1.0) * float(self.row_weights.max() * self.column_weights.max())
-        self._values = values / (peak or 1.0) / (self.row_weights.max() * self.column_weights.max())
-        self.shape = (self.row_weights.size, self.column_weights.size)
+        arrays.check_finite(np.array(peak), "The generator")
+        columns = [mode for mode in range(len(layout.shape)) if mode not in rows]
+        self._rows, self._columns = _Side(layout, rows), _Side(layout, columns)
+        self.scale = (peak or 1.0) * (self._rows.peak * self._columns.peak)
+        self._values = values / (peak or 1.0) / (self._rows.peak * self._columns.peak)
+        self.shape = (self._rows.size, self._columns.size)
         self.dtype, self._layout = values.dtype, layout
-        self._forward = GridCorrelator(self._values, self.column_weights.shape)
-        self._backward = GridCorrelator(self._values, self.row_weights.shape)
-        if self.row_weights.shape == self.column_weights.shape:
-            self._backward = self._forward
+        self._short, self._long = sorted((self._rows, self._columns), key=lambda side: side.size)
+        self._correlators: dict[tuple[int, ...], GridCorrelator] = {}
 
-    def times(self, x: np.ndarray) -> np.ndarray:
-        """The matrix times each row of `x`."""
-        return _product(self._forward, x, self.column_weights, self.row_weights)
+    def svd(self, rank: int, tick: Tick = silent, tol: float = 0) -> Triplets:
+        """The leading terms of the matrix itself, with `scale` put back."""
+        found = truncated_svd(self, rank, tol, tick)
+        with np.errstate(over="ignore"):
+            return found._replace(values=found.values * self.scale)
 
-    def adjoint_times(self, y: np.ndarray) -> np.ndarray:
-        """The conjugate transpose times each row of `y`."""
-        product = _product(
-            self._backward, arrays.conjugate(y), self.row_weights, self.column_weights
+    @cached_property
+    def operator(self) -> Operator:
+        rows, columns = self._rows, self._columns
+        symmetric = list(map(sorted, rows.sizes)) == list(map(sorted, columns.sizes))
+        return Operator(
+            self.shape,
+            self.dtype,
+            lambda x: self._product(x, columns, rows),
+            None if symmetric else lambda y: self._product(y, rows, columns),
+            float((self._layout.multiplicities() * abs(self._values) ** 2).sum()),
         )
-        return arrays.conjugate(product)
+
+    @property
+    def product_seconds(self) -> float:
+        return 3e-5 + 2e-9 * self._values.nbytes
+
+    @property
+    def gram_seconds(self) -> float:
+        return min(self._gram_seconds_by_fft, self._gram_seconds_by_dense)
 
     def dense(self) -> np.ndarray:
-        spans, levels = (*self.row_weights.shape, *self.column_weights.shape), self._values.ndim
-        check_size(
+        spans, levels = (*self._rows.spans, *self._columns.spans), self._values.ndim
+        limits.check_size(
             math.prod(spans) * self.dtype.itemsize,
             f"Factorising a {self.shape[0]} by {self.shape[1]} matrix to this rank",
             "Ask for a lower rank",
         )
         layout = Layout(spans, (*range(levels), *range(levels)))
         matrix = expand(self._values, layout, layout.dense).reshape(self.shape)
-        return self.row_weights.reshape(-1, 1) * matrix * self.column_weights.reshape(-1)
+        return self._rows.weighted(self._columns.weighted(matrix).T).T
 
-    def leaves_room(self, singular_values: np.ndarray) -> bool:
-        """Whether the Frobenius norm allows for another singular value above the least of these."""
-        squares = singular_values**2
-        energy = (self._layout.multiplicities() * abs(self._values) ** 2).sum()
-        return bool(energy * (1 + 1e-12) - squares.sum() > squares.min())
+    def gram(self) -> np.ndarray:
+        if self._gram_seconds_by_dense < self._gram_seconds_by_fft:
+            return self._wide @ arrays.conjugate(self._wide).T
+        short = self._short
+        levels = [axis for axis, span in enumerate(short.spans) if span > 1]
+        data = np.moveaxis(self._values, levels, range(-len(levels), 0))
+        shape = data.shape[data.ndim - len(levels) :]
+        windows = Windows(shape, [short.spans[axis] for axis in levels], self.dtype)
+        return short.weighted(short.weighted(windows.gram(data.reshape(-1, *shape))).T).T
 
-    def is_small(self, rank: int) -> bool:
-        """Whether a dense factorisation is quicker than Lanczos iterations for this rank."""
-        short, long = sorted(self.shape)
-        return short * short * long <= _DENSE_WORK or short <= 3 * rank + 10
+    def combine(self, weights: np.ndarray) -> np.ndarray:
+        if "_wide" in vars(self):
+            return weights @ self._wide
+        result = np.empty((len(weights), self._long.size), self.dtype)
+        for row, x in zip(result, weights):
+            row[:] = self._product(x, self._short, self._long)
+        return result
 
-    def svd(self, rank: int, tick: Tick = silent, tol: float = 0) -> Triplets:
-        """The leading `U`, `s` and `Vh`. `tick` is called once for each Lanczos step."""
-        if self.is_small(rank):
-            u, s, vh = np.linalg.svd(self.dense(), full_matrices=False)
-            return u[:, :rank], s[:rank] * self.scale, vh[:rank]
-        return self._by_lanczos(rank, tick, tol)
+    @cached_property
+    def _wide(self) -> np.ndarray:
+        return self.dense() if self._short is self._rows else self.dense().T
 
-    @one_blas_thread()
-    def _by_lanczos(self, rank: int, tick: Tick, tol: float) -> Triplets:
-        wide = self.shape[0] <= self.shape[1]
-        out, back = (self.adjoint_times, self.times) if wide else (self.times, self.adjoint_times)
+    @property
+    def _gram_seconds_by_dense(self) -> float:
+        n_bytes = math.prod(self.shape) * self.dtype.itemsize
+        return n_bytes * (4e-10 + 4e-12 * self._short.size) if limits.fits(n_bytes) else np.inf
 
-        def gram(x: np.ndarray) -> np.ndarray:
-            tick()
-            return back(out(x))
+    @property
+    def _gram_seconds_by_fft(self) -> float:
+        short, long = self._short, self._long
+        if long.weights is not None or short.size == 1 or not limits.fits(32 * short.size**2):
+            return np.inf
+        padded = math.prod(n + w - 1 for n, w in zip(self._values.shape, short.spans))
+        overhang = (padded - long.size) * short.size * self.dtype.itemsize
+        return 3e-4 + 2 * self.product_seconds + overhang * (4e-10 + 4e-12 * short.size)
 
-        check_basis(max(self.shape), rank, self.dtype)
-        if self.is_zero:
-            u, v = (np.eye(size, rank, dtype=self.dtype) for size in self.shape)
-            return u, np.zeros(rank), v.T
-        _, basis = leading_eigenpairs(
-            gram,
-            min(self.shape),
-            self.dtype,
-            rank,
-            tol,
-            leaves_room=lambda squares: self.leaves_room(abs(squares) ** 0.5),
-        )
-        # Squaring blurs the small singular values; a step on the matrix itself restores them.
-        far = orthonormal(out(basis.T).T)
-        near, s, rotation = scipy.linalg.svd(back(far.T).T, full_matrices=False, check_finite=False)
-        far = far @ rotation.conj().T
-        u, v = (near, far) if wide else (far, near)
-        return u, s * self.scale, v.conj().T
-
-
-def _product(
-    along: GridCorrelator, x: np.ndarray, before: np.ndarray, after: np.ndarray
-) -> np.ndarray:
-    batch = x.shape[:-1]
-    return (along.unchecked(x.reshape(*batch, *before.shape) * before) * after).reshape(*batch, -1)
-
-
-def check_basis(size: int, rank: int, dtype: np.dtype) -> None:
-    check_size(
-        size * rank * dtype.itemsize,
-        f"{rank} singular vectors of length {size}",
-        "Ask for a lower rank",
-    )
+    def _product(self, x: np.ndarray, source: _Side, target: _Side) -> np.ndarray:
+        if (along := self._correlators.get(source.spans)) is None:
+            along = self._correlators[source.spans] = GridCorrelator(self._values, source.spans)
+        image = along.unchecked(source.weighted(x).reshape(source.spans))
+        return target.weighted(image.ravel())

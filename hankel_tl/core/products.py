@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping
 
 import numpy as np
 
-from hankel_tl.backends import arrays
+from hankel_tl.backends import arrays, registry
 from hankel_tl.backends.arrays import Array
+from hankel_tl.backends.transform import SPLIT_TORCH_FROM
+from hankel_tl.convolution.batches import batch_shape
 from hankel_tl.convolution.correlator import Correlator
 from hankel_tl.core.cache import Cache
-from hankel_tl.core.layout import Layout
+from hankel_tl.core.layout import Layout, span
 from hankel_tl.limits import check_size
 
 
@@ -28,6 +31,26 @@ def correlator(cache: Cache, axis: int, template: Array) -> Correlator:
     if arrays.is_torch(template) and not arrays.is_constant(template.detach()):
         return build(cache.generator)  # inside torch.func or torch.compile, or off the CPU
     return cache.get((axis, template.dtype), build)
+
+
+def with_copies(cache: Cache, x: Array, count: int, method: str) -> Array:
+    """Correlate a generator of one axis with `count` copies of `x`."""
+    if type(x) is np.ndarray or not _is_quicker_in_numpy(cache.generator, x):
+        return correlator(cache, 0, x)([(x, count)], method)
+    host = cache.get("host", lambda generator: Correlator(arrays.to_numpy(generator)))
+    return sys.modules["torch"].from_numpy(host([(x.numpy(force=True), count)], method))
+
+
+def _is_quicker_in_numpy(generator: Array, x: Array) -> bool:
+    """Torch's cost for each call outweighs a short transform. Sharing its memory costs nothing."""
+    return (
+        x.ndim == 1
+        and arrays.is_constant(x)
+        and x.dtype is generator.dtype
+        and generator.shape[0] < SPLIT_TORCH_FROM
+        and arrays.is_constant(generator)
+        and not registry.chosen().serves(x)
+    )
 
 
 def contract(
@@ -52,8 +75,7 @@ def contract(
 
     values = None
     left = list(range(generator.ndim))
-    # Dense modes go first, which leaves fewer rows to transform.
-    for axis in sorted(left, key=lambda axis: len(layout.groups[axis])):
+    for axis in sorted(left, key=lambda axis: _growth(layout, axis, vectors)):
         names = [id(vectors[mode]) for mode in layout.groups[axis] if mode in vectors]
         if not names:
             continue
@@ -74,6 +96,14 @@ def contract(
         elif position != -1:
             values = arrays.moveaxis(values, -1, position)
     return generator if values is None else values
+
+
+def _growth(layout: Layout, axis: int, vectors: Mapping[int, Array]) -> float:
+    """By how much contracting an axis multiplies the entries. The least goes first."""
+    group = layout.groups[axis]
+    rows = math.prod(batch_shape([vectors[mode] for mode in group if mode in vectors]))
+    left = span(layout.shape[mode] for mode in group if mode not in vectors)
+    return rows * left / span(layout.shape[mode] for mode in group)
 
 
 def _check_result_size(

@@ -161,7 +161,7 @@ class HankelTensor(LazyArray):
             return values[..., None] if count == len(shape) else values
         if x.dtype is not generator.dtype:
             x = arrays.promote([x, generator[:1]])[0]
-        return products.correlator(self._cache, 0, x)([(x, count)], method)
+        return products.with_copies(self._cache, x, count, method)
 
     def mode_dot(self, matrix_or_vector: Any, mode: int, *, method: str = "auto") -> Any:
         """The product with a vector, or with a matrix of shape `(J, shape[mode])`, along a mode.

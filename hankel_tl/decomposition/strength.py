@@ -19,7 +19,8 @@ from hankel_tl.core.layout import Layout
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import entry_noise, host_generator, underflow_level
 from hankel_tl.errors import HankelValueError, SizeLimitError, as_real
-from hankel_tl.linalg.lanczos import leading_eigenpairs
+from hankel_tl.linalg.lanczos import leading_triplets
+from hankel_tl.linalg.operator import Operator
 from hankel_tl.progress import Tick, progress, silent
 
 DENSE_UP_TO = 400
@@ -184,13 +185,13 @@ def extreme_eigenvalues(h: np.ndarray) -> tuple[float, float]:
     """Bounds on the spectrum of a square Hankel matrix that exceed it by no more than its error."""
     size = (len(h) + 1) // 2
     matrix = CompactMatrix(h, Layout((size, size), (0, 0)), [0])
-    if matrix.is_zero:
+    if not h.any():
         return 0.0, 0.0
     if size <= 2 * DENSE_UP_TO:
         lowest, highest = np.linalg.eigvalsh(matrix.dense())[[0, -1]]
     else:
         # The shift keeps an end near zero from needing an accuracy relative to itself.
-        shift = 2 * abs(leading_eigenpairs(matrix.times, size, h.dtype, 1, 1e-3)[0][0])
+        shift = 2 * abs(leading_triplets(matrix.operator, 1, 1e-3).values[0])
         lowest, highest = (sign * _top(matrix, sign, shift) for sign in (-1, 1))
     margin = np.finfo(float).eps * (4 + size**0.5) * max(abs(lowest), abs(highest))
     return float(lowest - margin) * matrix.scale, float(highest + margin) * matrix.scale
@@ -198,10 +199,10 @@ def extreme_eigenvalues(h: np.ndarray) -> tuple[float, float]:
 
 def _top(matrix: CompactMatrix, sign: int, shift: float) -> float:
     def times(x: np.ndarray) -> np.ndarray:
-        return sign * matrix.times(x) + shift * x
+        return sign * matrix.operator.times(x) + shift * x
 
-    (value,), vectors = leading_eigenpairs(times, matrix.shape[0], matrix.dtype, 1, 1e-9, True)
-    return float(value - shift + np.linalg.norm(times(vectors[:, 0]) - value * vectors[:, 0]))
+    (vector,), (value,), _ = leading_triplets(Operator(matrix.shape, matrix.dtype, times), 1, 1e-9)
+    return float(value - shift + np.linalg.norm(times(vector) - value * vector))
 
 
 def is_strong(tensor: HankelTensor, *, tol: float | None = None, verbose: bool = False) -> bool:

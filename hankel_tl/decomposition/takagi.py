@@ -8,12 +8,11 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core.compact import CompactMatrix, check_basis
+from hankel_tl.core.compact import CompactMatrix
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import host_generator
 from hankel_tl.errors import HankelValueError, as_integer
-from hankel_tl.limits import check_size
-from hankel_tl.linalg.lanczos import leading_eigenpairs
+from hankel_tl.linalg.svd import truncated_svd
 from hankel_tl.progress import Tick, progress
 
 _DENSE_UP_TO = 1000
@@ -79,32 +78,5 @@ def _all_terms(matrix: CompactMatrix, rounding: float, tick: Tick) -> tuple[np.n
 
 def _terms(matrix: CompactMatrix, rank: int, tick: Tick) -> tuple[np.ndarray, np.ndarray]:
     """The leading columns and values. For a real matrix they are real, and the values signed."""
-    size, real = matrix.shape[0], matrix.dtype.kind == "f"
-    check_basis(size, rank, matrix.dtype)
-    if matrix.is_zero:
-        return np.eye(size, rank, dtype=matrix.dtype), np.zeros(rank)
-    # On real and imaginary parts, x -> A conj(x) is symmetric, with the eigenvalues +d and -d.
-    # Its eigenvectors are Takagi vectors even where d repeats.
-    if matrix.is_small(rank):
-        dense = matrix.dense()
-        if not real:
-            check_size(2 * dense.nbytes, "A full Takagi factorisation", "Ask for a lower rank")
-            dense = np.kron(dense.real, [[1, 0], [0, -1]]) + np.kron(dense.imag, [[0, 1], [1, 0]])
-        values, vectors = np.linalg.eigh(dense)
-    else:
-
-        def times(x: np.ndarray) -> np.ndarray:
-            tick()
-            return matrix.times(x) if real else matrix.times(x[::2] - 1j * x[1::2]).view(float)
-
-        length = size if real else 2 * size
-        values, vectors = leading_eigenpairs(
-            times, length, np.dtype(float), rank, signed=not real, leaves_room=matrix.leaves_room
-        )
-    order = np.argsort(-abs(values) if real else -values, kind="stable")[:rank]
-    values, vectors = values[order], vectors[:, order]
-    if real:
-        return vectors, values
-    # Where d is zero, both x and ix may have been found.
-    basis, triangle = np.linalg.qr(vectors[::2] + 1j * vectors[1::2])
-    return basis * np.where(triangle.diagonal().real < 0, -1, 1), abs(values)
+    found = truncated_svd(matrix, rank, tick=tick)
+    return found.left.T, found.values

@@ -9,7 +9,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core.compact import CompactMatrix, Triplets
+from hankel_tl.core.compact import CompactMatrix
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified
 from hankel_tl.core.tensor import HankelTensor, assemble
@@ -92,8 +92,8 @@ def _truncated(matrix: Unfolding, rank: int) -> SVD:
             )
         )
 
-    def compute(generator: Array) -> Triplets:
-        u, s, vh = CompactMatrix(generator, layout, matrix.rows).svd(rank)
+    def compute(generator: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        u, s, vh = CompactMatrix(generator, layout, matrix.rows).svd(rank).as_svd()
         # A fixed choice of signs keeps slices of different ranks consistent with each other.
         overlaps = np.random.default_rng(0).standard_normal(len(u)) @ u
         signs = np.where(overlaps == 0, 1, np.sign(overlaps))

@@ -1,112 +1,129 @@
-"""The leading eigenpairs of a Hermitian operator, by ARPACK."""
+"""Lanczos iterations for the leading singular triplets.
+
+A symmetric matrix, real or complex, is tridiagonalised at one product a step. Any other is
+bidiagonalised, after Golub and Kahan, at two. Neither squares the matrix, so a small singular
+value is right to the rounding of the largest. A full basis is restarted from its best Ritz
+vectors (the thick restart of Wu and Simon).
+"""
 
 from __future__ import annotations
 
-import functools
-import inspect
-import math
-from collections.abc import Callable
-
 import numpy as np
-import scipy.linalg
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from hankel_tl.backends.blas import one_blas_thread
-from hankel_tl.errors import HankelValueError, warn
+from hankel_tl.backends.arrays import conjugate
+from hankel_tl.errors import warn
+from hankel_tl.linalg.basis import Basis, project_out
+from hankel_tl.linalg.dense import dense_triplets
+from hankel_tl.linalg.multiplicity import may_hide_a_copy
+from hankel_tl.linalg.operator import Operator, Triplets
+from hankel_tl.progress import Tick, silent
 
-Product = Callable[[np.ndarray], np.ndarray]
-
-# ARPACK draws new vectors when it exhausts a low rank; SciPy lets us seed those from 1.17 on.
-_SEED = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
-
-
-def orthonormal(columns: np.ndarray) -> np.ndarray:
-    return scipy.linalg.qr(columns, mode="economic", check_finite=False)[0]
+MAX_RESTARTS = 300
+_BASIS_BYTES = 2**28
+_EPS = float(np.finfo(float).eps)
 
 
-@one_blas_thread()
-def leading_eigenpairs(
-    times: Product,
-    size: int,
-    dtype: np.dtype,
-    rank: int,
-    tol: float = 0,
-    signed: bool = False,
-    leaves_room: Callable[[np.ndarray], bool] = lambda values: True,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenpairs of largest modulus, or if `signed` of largest value, in no fixed order.
+def leading_triplets(matrix: Operator, rank: int, tol: float = 0, tick: Tick = silent) -> Triplets:
+    """The `rank` largest terms, each with a residual below `tol` times its value, or rounding.
 
-    Lanczos may miss copies of a repeated eigenvalue, so the rest of the space is probed, and
-    searched again for as long as it holds something larger than what was found. `leaves_room`
-    may rule that out from the values alone.
+    Both sides of the matrix must exceed three times the rank.
     """
+    if matrix.shape[0] < matrix.shape[1]:  # start on the short side, which has no null space
+        return leading_triplets(matrix.T, rank, tol, tick).T
     random = np.random.default_rng(0)
-    measure = np.positive if signed else np.abs
-
-    def start() -> np.ndarray:
-        return random.standard_normal(size).astype(dtype)
-
-    values, vectors = _lanczos(times, start(), rank, tol, signed)
-    for _ in range(rank if rank > 1 and leaves_room(values) else 0):
-        basis = orthonormal(vectors) if dtype.kind == "c" else vectors
-        deflated = functools.partial(_deflated, times, basis)
-        floor = abs(values).min() * (1 + max(1e-8, 10 * tol)) + 1e-13 * abs(values).max()
-        if not _reaches(deflated, start(), floor, measure):
+    left, right = (np.empty((0, size), matrix.dtype) for size in matrix.shape)
+    found = _Lanczos(matrix, rank, Triplets(left, np.empty(0), right), tol, random).run(tick)
+    # One start sees one copy of a repeated value, so the rest of the space is searched as well.
+    for _ in range(rank):
+        if not may_hide_a_copy(matrix, found, tol, random, tick):
             break
-        extra, direction = _lanczos(deflated, start(), 1, tol, signed)
-        weakest = measure(values).argmin()
-        values[weakest], vectors[:, weakest] = extra[0], direction[:, 0]
-    return values, vectors
+        more = _Lanczos(matrix, rank, found, tol, random).run(tick)
+        left, values = np.vstack([found.left, more.left]), np.append(found.values, more.values)
+        right = left if matrix.is_symmetric else np.vstack([found.right, more.right])
+        found = Triplets(left, values, right).select(np.argsort(-abs(values), kind="stable")[:rank])
+    return found
 
 
-def _deflated(times: Product, basis: np.ndarray, x: np.ndarray) -> np.ndarray:
-    y = times(x - basis @ (x.conj() @ basis).conj())
-    return y - basis @ (y.conj() @ basis).conj()
+class _Lanczos:
+    """Bases with `A @ right.conj().T = left.T @ projection`, clear of the `locked` terms."""
 
-
-def _reaches(times: Product, x: np.ndarray, floor: float, measure: Product) -> bool:
-    """Whether a few Lanczos steps from `x` find an eigenvalue whose measure is above `floor`."""
-    diagonal, off_diagonal = [], [0.0]
-    previous, x = np.zeros_like(x), x / np.linalg.norm(x)
-    for _ in range(30):
-        y = times(x) - off_diagonal[-1] * previous
-        diagonal.append(np.vdot(x, y).real)
-        y -= diagonal[-1] * x
-        gaps = floor - measure(
-            np.linalg.eigvalsh(np.diag(diagonal) + np.diag(off_diagonal[1:], -1))
+    def __init__(
+        self, matrix: Operator, rank: int, locked: Triplets, tol: float, random: np.random.Generator
+    ) -> None:
+        self.matrix, self.rank, self.tol, self.steps = matrix, rank, tol, 0
+        affordable = _BASIS_BYTES // (sum(matrix.shape) * matrix.dtype.itemsize)
+        wanted = max(2 * rank + 20, min(5 * rank + 60, affordable, matrix.shape[1] // 30))
+        self.capacity = min(wanted, matrix.shape[1] - len(locked.values) - 1)
+        loss = min(max(10 * tol, 1e-13), 1e-8)
+        self.right = Basis(self.capacity + 1, locked.right, loss, random)
+        self.left = (
+            self.right if matrix.is_symmetric else Basis(self.capacity, locked.left, loss, random)
         )
-        if gaps.min() <= 0:
-            return True
-        off_diagonal.append(float(np.linalg.norm(y)))
-        # This bounds the share of the start that an eigenvector beyond `floor` can have.
-        if np.prod(off_diagonal[1:] / gaps) < 1e-4 / math.sqrt(len(x)):
-            break
-        previous, x = x, y / off_diagonal[-1]
-    return False
+        dtype = matrix.dtype if matrix.is_symmetric else float
+        self.projection = np.zeros((self.capacity, self.capacity + 1), dtype)
+        self.scale = float(abs(locked.values).max(initial=0))
+        self.right.append_random()
 
+    def run(self, tick: Tick) -> Triplets:
+        rank, tol = self.rank, self.tol
+        for restarts_left in reversed(range(MAX_RESTARTS)):
+            while self.steps < self.capacity:
+                for _ in range(min(self._steps_before_a_check(), self.capacity - self.steps)):
+                    self._step()
+                    tick()
+                ritz, residuals = self._ritz()
+                sizes = abs(ritz.values[:rank])
+                if (residuals[:rank] <= tol * sizes + 4 * _EPS * self.scale).all():
+                    return self._lifted(ritz.select(slice(rank)))
+            if restarts_left:
+                self._restart(ritz.select(slice(rank + (self.capacity - rank) // 3)))
+        error = residuals[:rank].max() / self.scale
+        warn(
+            "The singular values are too close for Lanczos iterations to separate, so they are "
+            f"right only to {error:.0e} of the largest. A higher rank may reach a gap."
+        )
+        return self._lifted(ritz.select(slice(rank)))
 
-def _lanczos(
-    times: Product, start: np.ndarray, rank: int, tol: float, signed: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    size = len(start)
-    operator = LinearOperator((size, size), times, dtype=start.dtype)
-    options = {"which": "LA" if signed else "LM", "v0": start, **_SEED}
-    # A wide gap after the rank needs few vectors, and ARPACK's own work grows as their square.
-    for basis, restarts, accuracy in (
-        (rank + 6, 1, tol),
-        (max(2 * rank + 1, 20), 200, tol),
-        (4 * rank + 60, 200, tol),
-        (4 * rank + 60, 200, 1e-3),
-    ):
-        try:
-            pairs = eigsh(
-                operator, rank, ncv=min(basis, size), maxiter=restarts, tol=accuracy, **options
-            )
-        except ArpackNoConvergence:
-            continue
-        if accuracy > tol:
-            warn(
-                "The singular values are too close for Lanczos to separate, so they have 3 digits."
-            )
-        return pairs
-    raise HankelValueError("The Lanczos iterations did not converge. Try another rank.")
+    def _steps_before_a_check(self) -> int:
+        """A check factorises the projection, which should cost less than the steps between."""
+        balanced = 1 + 30 * self.steps**2 // sum(self.matrix.shape)
+        return max(self.rank - self.steps, min(balanced, self.steps // 4), 1)
+
+    def _step(self) -> None:
+        j, projection = self.steps, self.projection
+        image = self.matrix.times(conjugate(self.right.rows[j]))
+        # Taking out the large, known parts first lets one pass over the basis suffice.
+        if self.matrix.transpose_times is None:
+            projection[j, j] = project_out(image, self.right.rows[-2:])[-1]
+        else:
+            if j:
+                image -= projection[j - 1, j] * self.left.rows[-1]
+            projection[j, j] = self.left.append(image, _EPS * self.scale)
+            image = self.matrix.transpose_times(conjugate(self.left.rows[j]))
+            image -= projection[j, j] * self.right.rows[j]
+        self.scale = max(self.scale, abs(projection[j, j]))
+        projection[j, j + 1] = self.right.append(image, _EPS * self.scale)
+        self.scale, self.steps = max(self.scale, abs(projection[j, j + 1])), j + 1
+
+    def _ritz(self) -> tuple[Triplets, np.ndarray]:
+        """The terms of the projection, and the residuals of their vectors."""
+        square = self.projection[: self.steps, : self.steps]
+        symmetric = self.matrix.is_symmetric
+        ritz = dense_triplets(square + np.triu(square, 1).T if symmetric else square, symmetric)
+        self.scale = max(self.scale, abs(ritz.values[0]))
+        return ritz, abs(ritz.left[:, -1] * self.projection[self.steps - 1, self.steps])
+
+    def _restart(self, ritz: Triplets) -> None:
+        kept = len(ritz.values)
+        coupling = ritz.left[:, -1].conj() * self.projection[self.steps - 1, self.steps]
+        self.right.rotate(ritz.right)
+        if self.left is not self.right:
+            self.left.rotate(ritz.left)
+        self.projection[:] = 0
+        self.projection[:kept, : kept + 1] = np.column_stack([np.diag(ritz.values), coupling])
+        self.steps = kept
+
+    def _lifted(self, ritz: Triplets) -> Triplets:
+        right = ritz.right @ self.right.rows[: self.steps]
+        left = right if self.left is self.right else ritz.left @ self.left.rows
+        return Triplets(left, ritz.values, right)

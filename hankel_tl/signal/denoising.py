@@ -8,7 +8,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.backends.transform import covering
+from hankel_tl.convolution.multilevel import sum_of_convolutions
 from hankel_tl.core.compact import CompactMatrix
 from hankel_tl.core.layout import Layout
 from hankel_tl.errors import HankelValueError, as_integer, as_integers, as_real
@@ -76,16 +76,8 @@ def _window(window: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _truncated(data: np.ndarray, layout: Layout, rank: int, tick: Tick) -> np.ndarray:
-    u, s, vh = CompactMatrix(data, layout, range(data.ndim)).svd(rank, tick, tol=1e-10)
-    transform = covering(data.size, data)
-
-    def spectrum(vector: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        # With the signal's strides, one long convolution adds up every level's antidiagonals.
-        margins = [(0, length - size) for length, size in zip(data.shape, shape)]
-        return transform.forward(np.pad(vector.reshape(shape), margins).ravel())
-
+    terms = CompactMatrix(data, layout, range(data.ndim)).svd(rank, tick, tol=1e-10)
     rows, columns = layout.shape[: data.ndim], layout.shape[data.ndim :]
-    total = sum(
-        spectrum(left, rows) * spectrum(right, columns) for left, right in zip((u * s).T, vh)
-    )
-    return transform.inverse(total, 0, data.size).reshape(data.shape) / layout.multiplicities()
+    left = terms.left.reshape(-1, *rows)
+    right = left if terms.right is terms.left else terms.right.reshape(-1, *columns)
+    return sum_of_convolutions(terms.values, left, right) / layout.multiplicities()

@@ -55,7 +55,7 @@ class Estimator:
                 layout.select(range(len(self.modes))),
             )
         matrix = CompactMatrix(filled, layout, [0])
-        basis, values, _ = matrix.svd(min(count, *matrix.shape), self.tick, tol=1e-4)
+        basis, values, _ = matrix.svd(min(count, *matrix.shape), self.tick, tol=1e-4).as_svd()
         return Subspace(basis, values, float(np.vdot(counts, abs(filled) ** 2)), min(matrix.shape))
 
     def at_rank(self, rank: int) -> tuple[Fit, Subspace]:

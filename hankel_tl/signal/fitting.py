@@ -9,7 +9,6 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.backends.blas import one_blas_thread
 from hankel_tl.core.layout import as_order, nearly_square
 from hankel_tl.decomposition.pencil import conjugate_partners
 from hankel_tl.decomposition.refine import Fit
@@ -74,7 +73,7 @@ def fit_exponentials(
             f"at most {most} poles. Lower the rank, or use a longer signal."
         )
     check_size(128 * (rank or 0) ** 2, f"A fit of rank {rank}", "Lower the rank")
-    with progress(verbose, "Fitting") as tick, one_blas_thread():
+    with progress(verbose, "Fitting") as tick:
         rounding = (2 if arrays.is_single(values) else 30) * float(arrays.finfo(values).eps)
         estimator = Estimator(samples, modes, rounding, as_integer(n_iter_max, "n_iter_max"), tick)
         if rank is None:

@@ -12,6 +12,7 @@ from tests.helpers import (
     assert_close,
     host,
     noise,
+    real_and_complex,
     refused,
     seeds,
 )
@@ -125,3 +126,16 @@ def test_single_small_entries_are_accurate(backend, vector, holes, order, dtype)
     H, tol = htl.HankelTensor(h, order=order), 1e-4 if dtype == "float32" else 1e-10
     np.testing.assert_allclose(host(H.apply(x)), expected, rtol=tol)
     np.testing.assert_allclose(host(H.apply(np.stack([x, x])))[1], expected, rtol=tol)
+
+
+@real_and_complex
+@given(seed=seeds, decades=st.floats(-250, 250), rows=st.sampled_from([(), (2,)]))
+def test_geometric_growth_and_decay_need_no_blocks(
+    backend, monkeypatch, complex_, seed, decades, rows
+):
+    monkeypatch.setattr(entrywise, "_by_rows", None)
+    h = (2 + noise(1798, complex_, seed)) * 10 ** (decades * np.linspace(-0.5, 0.5, 1798))
+    x = noise(600, complex_, seed + 1) * 10 ** (min(-decades, 0) * np.arange(600) / 1797)
+    result = host(htl.HankelTensor(h, order=3).apply(np.tile(x, (*rows, 1))))
+    error = abs(result - by_direct_sums(h, x, 2))
+    assert (error <= 1e-12 * by_direct_sums(abs(h), abs(x), 2)).all()

@@ -80,3 +80,26 @@ def test_a_product_that_would_be_dense_is_refused(backend):
     wide = tl.tensor(np.ones((1000, 1000)))
     with refused(MemoryError, "fewer rows"):
         tl.tenalg.multi_mode_dot(htl.hilbert_tensor(3, 1000), [wide] * 3)
+
+
+@real_and_complex
+@pytest.mark.parametrize(
+    ("shape", "axes", "ranks"),
+    [
+        ((6, 40, 5, 30, 3), (0, 0, 1, 1, 2), (4, 9, 3, 9, 2)),
+        ((8, 700, 10), (0, 0, 1), (3, 7, 1)),
+        ((50, 40, 60), (0, 0, 0), (9, 10, 11)),
+    ],
+)
+def test_tucker_and_cp_sweeps_at_working_ranks(backend, shape, axes, ranks, complex_):
+    H, T = random_pair(shape, axes, complex_)
+    factors = [tl.tensor(noise(size, complex_, 1)) for size in zip(shape, ranks)]
+    cp = (None, [tl.tensor(noise((size, 12), complex_, 2)) for size in shape])
+    for mode in range(len(shape)):
+        for product in (
+            lambda X, mode=mode: tl.tenalg.multi_mode_dot(X, factors, skip=mode, transpose=True),
+            lambda X, mode=mode: tl.tenalg.unfolding_dot_khatri_rao(X, cp, mode),
+        ):
+            with core_algebra():
+                expected = product(T)
+            assert_close(product(H), expected)

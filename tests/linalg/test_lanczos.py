@@ -1,44 +1,52 @@
 import numpy as np
 import pytest
-from scipy.sparse.linalg import ArpackNoConvergence
+from hypothesis import given
+from hypothesis import strategies as st
 
 import hankel_tl as htl
-from hankel_tl.linalg import lanczos
-from tests.helpers import assert_close, noise, refused
+from hankel_tl.linalg import basis, lanczos
+from hankel_tl.linalg.operator import Operator
+from tests.helpers import assert_close, noise, real_and_complex, seeds
 
-FLOAT = np.dtype(float)
-
-
-def test_a_value_that_the_first_search_misses_is_found(monkeypatch):
-    spectrum, eigsh = np.array([5, 5, 4, 3, *np.linspace(1, 0, 96)]), lanczos.eigsh
-
-    def missing_a_copy(operator, count, **options):
-        if count == 1:
-            return eigsh(operator, count, **options)
-        return spectrum[[0, 2, 3]], np.eye(100)[:, [0, 2, 3]]
-
-    monkeypatch.setattr(lanczos, "eigsh", missing_a_copy)
-    values, vectors = lanczos.leading_eigenpairs(spectrum.__mul__, 100, FLOAT, 3)
-    assert_close(np.sort(values), [4, 5, 5])
-    assert_close(spectrum[:, None] * vectors, vectors * values)
-    assert_close(vectors.T @ vectors, np.eye(3))
+SPECTRA = {
+    "flat": lambda n, random: np.linspace(1, 0.5, n),
+    "graded": lambda n, random: 10.0 ** -np.arange(n).clip(max=30),
+    "slow": lambda n, random: 1 / np.arange(1, n + 1),
+    "low rank": lambda n, random: np.arange(n) < 3,
+    "repeated": lambda n, random: np.append(np.repeat([5, 4, 3], 4), np.linspace(2, 0, n - 12)),
+    "few values": lambda n, random: random.integers(0, 4, n),
+}
 
 
-def test_slow_convergence_warns_and_none_is_an_error(monkeypatch):
-    eigsh, H = lanczos.eigsh, htl.HankelTensor(noise(999), order=2)
+def with_spectrum(values, symmetric, complex_, seed):
+    size = len(values)
+    left = np.linalg.qr(noise((size + 30 * (not symmetric), size), complex_, seed))[0]
+    right = left if symmetric else np.linalg.qr(noise((size, size), complex_, seed + 1))[0]
+    matrix = left * (values * np.sign(noise(size, seed=seed))) @ right.T
+    transposed = None if symmetric else matrix.T.dot
+    return matrix, Operator(matrix.shape, matrix.dtype, matrix.dot, transposed)
 
-    def failing_below(accuracy):
-        def solver(*arguments, **options):
-            if options["tol"] < accuracy:
-                raise ArpackNoConvergence("", [], [])
-            return eigsh(*arguments, **options)
 
-        return solver
+@real_and_complex
+@pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.parametrize("piece", [2**21, 2**11], ids=["full", "partial reorthogonalisation"])
+@given(kind=st.sampled_from(list(SPECTRA)), rank=st.integers(1, 14), seed=seeds)
+def test_any_spectrum(monkeypatch, piece, symmetric, complex_, kind, rank, seed):
+    monkeypatch.setattr(basis, "_PIECE_BYTES", piece)
+    values = np.sort(SPECTRA[kind](70, np.random.default_rng(seed)) * 1.0)[::-1]
+    matrix, operator = with_spectrum(values, symmetric, complex_, seed)
+    u, s, vh = lanczos.leading_triplets(operator, rank).as_svd()
+    assert_close(s, values[:rank], 1e-13)
+    assert_close(matrix @ vh.conj().T, u * s, 1e-11)
+    assert_close(u.conj().T @ matrix, s[:, None] * vh, 1e-11)
+    assert_close(u.conj().T @ u, np.eye(rank))
+    assert_close(vh @ vh.conj().T, np.eye(rank))
 
-    monkeypatch.setattr(lanczos, "eigsh", failing_below(1e-3))
-    with pytest.warns(htl.AccuracyWarning, match="3 digits"):
-        values = htl.takagi(H, 2)[1]
-    assert_close(values, np.linalg.svd(H.to_tensor(), compute_uv=False)[:2], 1e-3)
-    monkeypatch.setattr(lanczos, "eigsh", failing_below(1))
-    with refused(ValueError, "did not converge"):
-        htl.takagi(H, 2)
+
+def test_slow_convergence_warns_with_its_error(monkeypatch):
+    monkeypatch.setattr(lanczos, "MAX_RESTARTS", 2)
+    flat = np.linspace(1, 0.5, 500)
+    with pytest.warns(htl.AccuracyWarning, match="right only to") as caught:
+        found = lanczos.leading_triplets(Operator((500, 500), flat.dtype, flat.__mul__), 3)
+    stated = float(str(caught[0].message).split("only to ")[1].split()[0])
+    assert_close(found.values, flat[:3], stated)

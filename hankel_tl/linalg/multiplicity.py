@@ -1,0 +1,64 @@
+"""Checking that Lanczos iterations missed no copy of a repeated singular value."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from hankel_tl.backends.arrays import conjugate
+from hankel_tl.linalg.basis import norm, project_out, random_vector
+from hankel_tl.linalg.operator import Operator, Triplets
+from hankel_tl.progress import Tick
+
+_MAX_PRODUCTS = 30
+_CHANCE_OF_A_MISS = 1e-3
+
+
+def may_hide_a_copy(
+    matrix: Operator, found: Triplets, tol: float, random: np.random.Generator, tick: Tick
+) -> bool:
+    """Whether the rest of the space holds a singular value above the least that was found."""
+    sizes = abs(found.values)
+    floor = sizes[-1] * (1 + max(1e-10, 10 * tol)) + 1e-14 * sizes[0]
+    if sizes[0] <= floor:
+        return False
+    copy = sizes[sizes > floor][-1]  # a copy of the last value would change nothing
+    if matrix.squared_norm * (1 + 1e-12) - sizes @ sizes < copy**2:
+        return False
+    sides = [(matrix.times, found.left)]
+    if matrix.transpose_times is not None:
+        sides.append((matrix.transpose_times, found.right))
+    x = random_vector(random, found.right)
+    project_out(x, found.right)
+    x /= norm(x)
+    before, beta = x, 0.0
+    drift = least_drift = max(10 * tol, 1e-13)
+    tridiagonal = np.zeros((_MAX_PRODUCTS + 1,) * 2, matrix.dtype)
+    # The share that a hidden copy has in each Lanczos vector obeys the same recurrence as they
+    # do. It cannot pass 1, so its growth bounds the share in the start, whatever its phase.
+    shares, earlier = np.array([1, 1j]), np.zeros(2, complex)
+    for step, (times, known) in zip(range(_MAX_PRODUCTS), itertools.cycle(sides)):
+        image = times(conjugate(x))
+        tick()
+        if step:
+            image -= beta * before
+        alpha = project_out(image, x[None])[0] if matrix.is_symmetric else 0
+        # The vectors drift back towards the known ones, by a bounded factor in each step.
+        drift *= 3 * sizes[0] / (norm(image) + 1e-30 * sizes[0])
+        if drift > 1e-3:
+            project_out(image, known)
+            project_out(x, sides[(step + 1) % len(sides)][1])
+            drift = least_drift
+        pushed, beta = copy * shares.conj() - alpha * shares - beta * earlier, norm(image)
+        tridiagonal[step, step] = alpha
+        tridiagonal[step + 1, step] = tridiagonal[step, step + 1] = beta
+        if np.linalg.norm(tridiagonal[: step + 2, : step + 1], 2) > floor:
+            return True
+        growth = np.linalg.norm([pushed.real, pushed.imag], -2)
+        if growth * _CHANCE_OF_A_MISS >= beta * math.sqrt(len(x)) or beta < 1e-15 * sizes[0]:
+            break
+        image /= beta
+        before, x, earlier, shares = x, image, shares, pushed / beta
+    return False
