@@ -93,3 +93,8 @@ def memory(case: str, limit: float, function: Callable[..., None], *arguments: A
 def growth(case: str, function: Callable[..., None], small: Any, large: Any) -> Row:
     (short, little), (long, much) = run_alone(function, small), run_alone(function, large)
     return Row(case, f"{long / short:.1f}× the time, {much / little:.1f}× the memory")
+
+
+def co2() -> np.ndarray:
+    record = Path(__file__).parent.parent / "examples/data/co2_weekly.csv"
+    return np.genfromtxt(record, delimiter=",", skip_header=1, usecols=1)

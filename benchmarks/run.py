@@ -10,6 +10,7 @@ SECTIONS = {
     "denoising": "ssa",
     "svd": "ssa",
     "sweeps": "stock",
+    "cp": "cp",
     "plugins": "products",
     "tensorly": "stock",
     "solvers": "solvers",

@@ -20,6 +20,7 @@ from hankel_tl.errors import AccuracyWarning, HankelError
 from hankel_tl.limits import set_dense_limit
 
 if _typing.TYPE_CHECKING:
+    from hankel_tl.decomposition.cp import cp_decomposition
     from hankel_tl.decomposition.general import (
         ConfluentDecomposition,
         general_vandermonde_decomposition,
@@ -55,6 +56,7 @@ __all__ = [
     "inner",
     "relative_error",
     "linear_operator",
+    "cp_decomposition",
     "takagi",
     "is_strong",
     "sos_decomposition",
@@ -91,6 +93,7 @@ __all__ = [
 
 # The upper layers load on first use, which keeps the import about as quick as TensorLy's.
 _ON_DEMAND = {
+    "decomposition.cp": ("cp_decomposition",),
     "decomposition.general": ("ConfluentDecomposition", "general_vandermonde_decomposition"),
     "decomposition.nodal": ("nodal_vandermonde_decomposition",),
     "decomposition.sos": ("SumOfSquares", "sos_decomposition"),

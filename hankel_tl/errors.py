@@ -6,11 +6,12 @@ import importlib
 import math
 import numbers
 import operator
-import sys
 import warnings
 from collections.abc import Collection
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import Any
+
+from hankel_tl.call_stack import depth_of_user
 
 
 class HankelError(Exception):
@@ -47,11 +48,7 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hankel_tl":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=depth_of_user())
 
 
 def require(module: str, extra: str) -> ModuleType:

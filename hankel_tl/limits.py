@@ -2,9 +2,34 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from decimal import Decimal
 
+import tensorly as tl
+
+from hankel_tl import call_stack
 from hankel_tl.errors import SizeLimitError, as_real
+
+STRUCTURED_CURE = "Use an operation that keeps the structure (see docs/tensorly.md)"
+
+_NEED_OUR_BACKEND = ("tensorly.decomposition", "tensorly.tenalg.core", "tensorly.tenalg.einsum")
+_ALWAYS_DENSE = (
+    "tensorly.decomposition._tr_als",
+    "tensorly.decomposition._parafac2",
+    "tensorly.contrib.decomposition._tt_cross",
+    "tensorly.backend.numpy_backend.to_numpy",
+)
+_OTHER_CALLS = {
+    "symmetric": "hankel_tl.cp_decomposition(H, rank, symmetric=True)",
+    "power_iteration": "hankel_tl.cp_decomposition(H, rank)",
+    "parafac2": "hankel_tl.cp_decomposition(H, rank)",
+    "coupled": "hankel_tl.cp_decomposition(H, rank)",
+    "non_negative_tucker": 'non_negative_parafac(H, rank, init="random") or tucker(H, rank)',
+    "robust_pca": "tucker(H, rank)",
+    "tensor_ring": "tensor_train(H, rank)",
+    "tensor_train_": "tensor_train(H, rank)",
+}
 
 _limit = 2**29
 
@@ -34,9 +59,57 @@ def describe(n_bytes: int) -> str:
 
 
 def check_size(n_bytes: int, what: str, cure: str) -> None:
-    """Refuse `what` if it needs more memory than the limit."""
-    if not fits(n_bytes):
-        raise SizeLimitError(
-            f"{what} would need {describe(n_bytes)}, above the dense limit of {describe(_limit)}. "
-            f"{cure}, or raise the limit with hankel_tl.set_dense_limit(n_bytes)."
-        )
+    """Refuse `what` if it needs more memory than the limit.
+
+    Inside one of TensorLy's decompositions, the error speaks of the user's own call instead.
+    """
+    if fits(n_bytes):
+        return
+    if call := call_stack.running_decomposition():
+        what, cure = f"TensorLy's {call.name}, on the shape {call.tensor.shape},", _cure(call)
+    raise _refusal(n_bytes, what, cure)
+
+
+def check_caller(shape: tuple[int, ...], n_bytes: int) -> None:
+    """Refuse a tensor over the limit, if TensorLy is going to treat it as dense."""
+    if fits(n_bytes):
+        return
+    callers, algebra = call_stack.callers(), tl.tenalg.get_backend()
+    if any(name.startswith(_ALWAYS_DENSE) for name in callers):
+        check_size(n_bytes, f"The dense form of the shape {shape}", STRUCTURED_CURE)
+    if algebra != "hankel" and any(name.startswith(_NEED_OUR_BACKEND) for name in callers):
+        what = f"With the {algebra!r} tensor algebra, a Hankel tensor of shape {shape}"
+        raise _refusal(n_bytes, what, 'Call tl.tenalg.set_backend("hankel") first')
+
+
+def check_reconstruction(sizes: Iterable[int]) -> None:
+    """Refuse a dense array over the limit, if it stands in for a Hankel tensor."""
+    entries = math.prod(sizes)
+    if not fits(16 * entries) and (call := call_stack.running_decomposition()):
+        check_size(entries * call.tensor.dtype.itemsize, "", "")
+
+
+def _refusal(n_bytes: int, what: str, cure: str) -> SizeLimitError:
+    return SizeLimitError(
+        f"{what} would need {describe(n_bytes)}, above the dense limit of {describe(_limit)}. "
+        f"{cure}, or raise the limit with hankel_tl.set_dense_limit(n_bytes)."
+    )
+
+
+def _cure(call: call_stack.Call) -> str:
+    """A call that works at any size, and does the nearest job."""
+    name, options = call.name, call.variables
+    if getattr(options.get("mask"), "ndim", 0):  # robust_pca has 1 for no mask
+        return "Fill the gaps with hankel_tl.complete(data, window) and pass no mask"
+    if other := next((cure for word, cure in _OTHER_CALLS.items() if word in name), None):
+        return f"Call {other} instead"
+    changes = [f"{key}=None" for key in ("linesearch", "callback", "sparsity") if options.get(key)]
+    if "non_negative" in name and options.get("init") == "svd":
+        changes.append('init="random"')
+    elif options.get("svd", "truncated_svd") != "truncated_svd":
+        changes.append('svd="truncated_svd"')
+    if changes:
+        return f"Pass {' and '.join(changes)}"
+    return "Ask for a lower rank" + ", call hankel_tl.cp_decomposition(H, rank)" * (
+        "parafac" in name
+    )

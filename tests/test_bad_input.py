@@ -8,6 +8,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import tensorly as tl
+from tensorly.cp_tensor import CPTensor
 
 import hankel_tl as htl
 from tests.helpers import assert_close, host, noise, python, refused
@@ -74,7 +75,7 @@ ODD = [np.array(2.0), 2.0, [2.0], GOOD[:, None], GOOD[None], GOOD * 1j, GOOD * 1
 def numbers_in(result):
     if dataclasses.is_dataclass(result):
         return [x for field in vars(result).values() for x in numbers_in(field)]
-    if isinstance(result, tuple | list):
+    if isinstance(result, tuple | list | CPTensor):
         return [x for part in result for x in numbers_in(part)]
     return [] if result is None or isinstance(result, str) else host(result).ravel().tolist()
 
@@ -205,7 +206,7 @@ CALLS = [
     (htl.set_fft, {"name": "scipy"}),
     (htl.set_dense_limit, {"n_bytes": 1}),
     *(
-        (getattr(htl, name), {"tensor": H})
+        (getattr(htl, name), {"tensor": H} | {"rank": 3} if "cp" in name else {"tensor": H})
         for name in htl.__all__
         if name.endswith(
             ("decomposition", "_eigenpair", "strong", "bounds", "definiteness", "conjecture")
@@ -216,7 +217,7 @@ CALLS = [
 
 @pytest.mark.parametrize(("function", "good"), CALLS, ids=[call[0].__name__ for call in CALLS])
 def test_every_other_argument(function, good):
-    for name in set(inspect.signature(function).parameters) - {"verbose", "refine"}:
+    for name in set(inspect.signature(function).parameters) - {"verbose", "refine", "symmetric"}:
         if name == "random_state" or name not in list(good)[:1] or np.isscalar(good[name]):
             for value in ("many", np.nan, True, [[1]], 1j):
                 with pytest.raises(htl.HankelError):

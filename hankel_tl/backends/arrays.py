@@ -16,7 +16,8 @@ from hankel_tl.errors import HankelOverflowError, HankelTypeError, HankelValueEr
 Array: TypeAlias = Any
 """A NumPy array or a torch tensor."""
 
-_KEPT = frozenset(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+WORKING_DTYPES = ("float32", "float64", "complex64", "complex128")
+_KEPT = frozenset(map(np.dtype, WORKING_DTYPES))
 
 
 def is_torch(array: Any) -> bool:

@@ -9,11 +9,11 @@ from typing import Any
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, as_array
 from hankel_tl.convolution.multilevel import GridCorrelator
-from hankel_tl.core.expansion import STRUCTURED_CURE, collapse, expand
+from hankel_tl.core.expansion import collapse, expand
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import densified
 from hankel_tl.core.tensor import HankelTensor, assemble
-from hankel_tl.limits import check_size
+from hankel_tl.limits import STRUCTURED_CURE, check_size
 
 Pairs = Sequence[tuple[int, int]]
 

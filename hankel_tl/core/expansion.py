@@ -6,9 +6,7 @@ import math
 
 from hankel_tl.backends.arrays import Array, moveaxis, namespace, pad, permute
 from hankel_tl.core.layout import Layout
-from hankel_tl.limits import check_size
-
-STRUCTURED_CURE = "Use an operation that keeps the structure (see docs/tensorly.md)"
+from hankel_tl.limits import STRUCTURED_CURE, check_size
 
 
 def _parts(coarse: Layout, fine: Layout) -> list[list[int]]:

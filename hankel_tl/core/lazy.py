@@ -11,8 +11,8 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core.call_stack import check_caller
 from hankel_tl.errors import HankelValueError
+from hankel_tl.limits import check_caller
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -167,6 +167,12 @@ class LazyArray:
     def clone(self) -> Any:
         """A copy that shares no memory with this one."""
         return OPERATIONS["elementwise"](lambda values: values * 1, self)
+
+    copy = clone
+
+    def astype(self, dtype: Any) -> Any:
+        """The same values as float32, float64, complex64 or complex128, of NumPy or torch."""
+        return OPERATIONS["astype"](self, dtype)
 
     def detach(self) -> Any:
         """The same values with no gradient."""

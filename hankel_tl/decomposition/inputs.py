@@ -9,7 +9,7 @@ import numpy as np
 from hankel_tl.backends import arrays
 from hankel_tl.core.layout import square_dimension
 from hankel_tl.core.tensor import as_hankel
-from hankel_tl.errors import HankelValueError
+from hankel_tl.errors import HankelValueError, as_integer
 
 UNCLEAR_RANK = (
     "The associated matrix is so close to a lower rank that rounding hides the true poles. "
@@ -83,3 +83,11 @@ def underflow_level(generator: np.ndarray, precision: Any) -> float:
 def stands_clear(value: float, threshold: float, precision: Any) -> bool:
     """Whether the least value that was kept is far enough above rounding to fix the rank."""
     return value > (10 if precision.bits == 32 else 300) * threshold
+
+
+def as_random_state(seed: Any) -> np.random.RandomState:
+    if isinstance(seed, np.random.RandomState):
+        return seed
+    return np.random.RandomState(
+        None if seed is None else as_integer(seed, "random_state", 0) % 2**32
+    )

@@ -10,13 +10,13 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, is_torch
-from hankel_tl.core.expansion import STRUCTURED_CURE, expand
+from hankel_tl.core.expansion import expand
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified
 from hankel_tl.core.tensor import HankelTensor, assemble
 from hankel_tl.core.unfolding import Unfolding, unfolded
-from hankel_tl.errors import HankelValueError, warn
-from hankel_tl.limits import check_size
+from hankel_tl.errors import HankelTypeError, HankelValueError, warn
+from hankel_tl.limits import STRUCTURED_CURE, check_size
 
 _NORM_HINT = "For a norm, H.norm() is safe at any scale."
 
@@ -41,6 +41,16 @@ def elementwise(function: Callable[..., Array], *given: Any) -> Any:
     return function(*_in_one_library(densified(operands)))
 
 
+def with_optional(function: Callable[..., Array], *given: Any) -> Any:
+    """`elementwise`, for a function such as `clip` that takes None for some operands."""
+
+    def call(*operands: Any) -> Array:
+        rest = iter(operands)
+        return function(*(None if x is None else next(rest) for x in given))
+
+    return elementwise(call, *(x for x in given if x is not None))
+
+
 def _vanished(base: Any, result: Array) -> bool:
     """Whether a power lost a nonzero base. TensorLy's NumPy backend squares entries for a norm."""
     if not isinstance(base, np.ndarray):
@@ -53,6 +63,11 @@ def _operand(value: Any) -> Any:
         return value.item()  # a scalar does not change the precision
     if isinstance(value, LazyArray | int | float | complex):
         return value
+    if hasattr(value, "factors"):
+        raise HankelTypeError(
+            f"Arithmetic with a {type(value).__name__} would make it dense. For the size of the "
+            "difference call hankel_tl.relative_error(H, other), or else pass other.to_tensor()."
+        )
     if arrays.is_boolean(value):  # a mask
         return value
     return arrays.as_array(value, "The other operand")

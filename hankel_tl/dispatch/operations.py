@@ -16,8 +16,8 @@ from hankel_tl.core.lazy import LazyArray, densified, implements
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
 from hankel_tl.dispatch.deferred_svd import deferred_svd
-from hankel_tl.dispatch.elementwise import elementwise
-from hankel_tl.errors import HankelValueError, as_integer
+from hankel_tl.dispatch.elementwise import elementwise, with_optional
+from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer
 
 _TINY = 2**12
 """Up to this many entries an SVD is dense, and picks the null vectors that LAPACK picks."""
@@ -33,6 +33,44 @@ implements("real")(functools.partial(elementwise, lambda values: values.real))
 @implements("imag")
 def imag(array: LazyArray) -> Any:
     return elementwise(lambda x: x.imag * 1 if arrays.is_complex(x) else x - x, array)
+
+
+@implements("copy")
+def copy(array: LazyArray) -> Any:
+    # TensorLy's to_numpy is numpy.copy too, so a copy is dense whenever that fits.
+    return NotImplemented if limits.fits(array._dense_bytes) else array.clone()
+
+
+@implements("clip")
+def clip(array: Any, a_min: Any = None, a_max: Any = None) -> Any:
+    return with_optional(
+        lambda x, low, high: arrays.namespace(x).clip(x, low, high), array, a_min, a_max
+    )
+
+
+@implements("where")
+def where(condition: Any, x: Any, y: Any) -> Any:
+    return elementwise(
+        lambda *a: arrays.namespace(next(filter(arrays.is_torch, a), None)).where(*a),
+        condition,
+        x,
+        y,
+    )
+
+
+@implements("astype")
+def astype(array: LazyArray, dtype: Any) -> Any:
+    name = (
+        str(dtype).removeprefix("torch.") if "torch" in str(type(dtype)) else np.dtype(dtype).name
+    )
+    if name not in arrays.WORKING_DTYPES:
+        raise HankelTypeError(
+            f"A Hankel tensor holds {', '.join(arrays.WORKING_DTYPES)}, not {name}. "
+            "Convert H.to_tensor() or H.generator instead."
+        )
+    if arrays.is_complex(array._template) and name.startswith("float"):
+        raise HankelTypeError(f"{name} would lose the imaginary part. Convert H.real instead.")
+    return elementwise(lambda x: arrays.astype(x, getattr(arrays.namespace(x), name)), array)
 
 
 @implements("transpose")
@@ -189,7 +227,9 @@ def matmul(left: Any, right: Any) -> Any:
 
 @implements("dot")
 def dot(left: Any, right: Any) -> Any:
-    return matmul(left, right) if {np.ndim(left), np.ndim(right)} <= {1, 2} else NotImplemented
+    if 0 in (orders := {np.ndim(left), np.ndim(right)}):
+        return left * right
+    return matmul(left, right) if orders <= {1, 2} else NotImplemented
 
 
 @implements("svd")

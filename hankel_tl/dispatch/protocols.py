@@ -14,6 +14,7 @@ from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.lazy import OPERATIONS, LazyArray, densified, implements, to_host
 from hankel_tl.dispatch import torch_names
+from hankel_tl.dispatch.elementwise import with_optional
 from hankel_tl.errors import HankelTypeError
 
 # Operators keep a torch generator in torch when NumPy's side of an expression is asked first.
@@ -79,17 +80,16 @@ def numpy_ufunc(ufunc: np.ufunc, method: str, args: Any, kwargs: Any) -> Any:
 @implements("__torch_function__")
 def torch_function(function: Any, args: Any, kwargs: Any) -> Any:
     name = getattr(function, "__name__", "")
-    if (
-        name in torch_names.ELEMENTWISE
-        and all(arg is not None for arg in args)
-        and all(np.isscalar(v) and v is not True for v in kwargs.values())
+    of_two = name in ("min", "max") and len(args) == 2 and np.ndim(args[1]) > 0
+    if (of_two or name in torch_names.ELEMENTWISE) and all(
+        v is None or (np.isscalar(v) and v is not True) for v in kwargs.values()
     ):
 
         def in_torch(*operands: Any) -> Array:
             moved = (arrays.to_torch(x) if isinstance(x, np.ndarray) else x for x in operands)
             return function(*moved, **kwargs)
 
-        return OPERATIONS["elementwise"](in_torch, *args)
+        return with_optional(in_torch, *args)
     translated = {
         torch_names.KEYWORDS.get(key, key): value
         for key, value in kwargs.items()

@@ -13,6 +13,7 @@ from tensorly.cp_tensor import CPTensor
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout, span
+from hankel_tl.decomposition.cp.model import real_terms
 from hankel_tl.decomposition.terms import blocks
 from hankel_tl.decomposition.vandermonde import cp_tensor, table, vandermonde_factor
 from hankel_tl.errors import HankelTypeError, HankelValueError
@@ -87,11 +88,13 @@ class ExponentialFit:
         values = (values.real.copy() if self.real else values).reshape(given.shape + channels)
         return arrays.check_no_overflow(arrays.like(values, self.poles), "A growing term")
 
-    def to_cp(self, shape: Sequence[int]) -> CPTensor:
+    def to_cp(self, shape: Sequence[int], real: bool = False) -> CPTensor:
         """The model's Hankel tensor of this shape, as a complex TensorLy CP tensor.
 
         If the signal has channels, the last mode runs over them and its size is their number.
         """
+        if real and not self.real:
+            raise HankelValueError("A complex signal has no real CP tensor. Pass real=False.")
         sizes, weights, extra = list(Layout.parse(shape).shape), self._anchored, []
         if weights.ndim > 1:
             count = math.prod(weights.shape[1:])
@@ -109,7 +112,17 @@ class ExponentialFit:
             weights = weights * np.exp(
                 (growing * (span(sizes) - 1) - self._anchors) * np.log(self._poles)
             )
-        weights, *factors = (arrays.like(x, self.poles) for x in (weights, *factors, *extra))
+        factors += extra
+        if real:
+            rows = [
+                factors[0].T * np.exp(1j * np.angle(weights))[:, None],
+                *(f.T for f in factors[1:]),
+            ]
+            shares, rows = real_terms(self._poles, rows, len(rows))
+            upper = np.repeat(weights[self._poles.imag > 0], len(rows))
+            weights = shares * abs(np.append(weights[self._poles.imag == 0], upper))
+            factors = [row.T for row in rows]
+        weights, *factors = (arrays.like(x, self.poles) for x in (weights, *factors))
         return cp_tensor(arrays.check_no_overflow(weights, "A growing term"), factors)
 
     def __repr__(self) -> str:

@@ -8,10 +8,10 @@ from typing import Any
 from hankel_tl.backends import arrays
 from hankel_tl.core.layout import as_order, square_dimension
 from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.inputs import as_random_state
 from hankel_tl.errors import as_integer
 from hankel_tl.spectral.eigenpairs import (
     Eigenpair,
-    as_random_state,
     find_extreme,
     spectral_generator,
 )

@@ -12,11 +12,10 @@ from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.convolution.correlator import Correlator
 from hankel_tl.core.tensor import HankelTensor
-from hankel_tl.decomposition.inputs import host_generator
+from hankel_tl.decomposition.inputs import as_random_state, host_generator
 from hankel_tl.decomposition.sos import SumOfSquares, squares_by_program, squares_of_strong
 from hankel_tl.decomposition.strength import ScaledMatrix
 from hankel_tl.errors import MissingExtraError, SizeLimitError
-from hankel_tl.spectral.eigenpairs import as_random_state
 from hankel_tl.spectral.equations import Equations
 from hankel_tl.spectral.search import Options, largest
 

@@ -10,7 +10,7 @@ import numpy as np
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.tensor import HankelTensor
-from hankel_tl.decomposition.inputs import host_generator
+from hankel_tl.decomposition.inputs import as_random_state, host_generator
 from hankel_tl.errors import HankelValueError, as_integer, as_real, check_choice, warn
 from hankel_tl.progress import progress
 from hankel_tl.spectral import plane
@@ -126,14 +126,6 @@ def spectral_generator(
     if tensor.ndim < 2:
         raise HankelValueError(f"{function} needs a tensor of order at least 2, not 1.")
     return h
-
-
-def as_random_state(seed: Any) -> np.random.RandomState:
-    if isinstance(seed, np.random.RandomState):
-        return seed
-    return np.random.RandomState(
-        None if seed is None else as_integer(seed, "random_state", 0) % 2**32
-    )
 
 
 def _options(n_starts: Any, n_iter_max: Any, tol: Any, random_state: Any) -> Options:

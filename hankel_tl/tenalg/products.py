@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import count
 from typing import Any
 
 from tensorly.tenalg import core_tenalg
@@ -10,11 +11,11 @@ from tensorly.tenalg.tenalg_utils import _validate_contraction_modes
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, as_array, conjugate
 from hankel_tl.core import contraction, exchange
-from hankel_tl.core.call_stack import check_reconstruction
 from hankel_tl.core.lazy import densified
 from hankel_tl.core.products import contract
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.errors import HankelValueError, as_integer
+from hankel_tl.tenalg import dense
 
 
 def _adjoint(operand: Any, vectors_too: bool) -> Array:
@@ -39,15 +40,12 @@ def multi_mode_dot(
     skip: int | None = None,
     transpose: bool = False,
 ) -> Any:
-    modes = range(len(matrix_or_vec_list)) if modes is None else list(modes)
-    ordered = sorted(zip(matrix_or_vec_list, modes), key=lambda pair: pair[1])
-    pairs = [pair for position, pair in enumerate(ordered) if position != skip]
     if not isinstance(tensor, HankelTensor):
-        sizes = dict(enumerate(getattr(tensor, "shape", ())))
-        for operand, mode in pairs:
-            sizes[mode] = operand.shape[bool(transpose)] if getattr(operand, "ndim", 1) == 2 else 1
-        check_reconstruction(sizes.values(), HankelTensor)
-        return core_tenalg.multi_mode_dot(tensor, matrix_or_vec_list, modes, skip, transpose)
+        return dense.multi_mode_dot(tensor, matrix_or_vec_list, modes, skip, transpose)
+    ordered = sorted(
+        zip(matrix_or_vec_list, count() if modes is None else modes), key=lambda pair: pair[1]
+    )
+    pairs = [pair for position, pair in enumerate(ordered) if position != skip]
     if transpose:
         adjoints = {id(operand): _adjoint(operand, True) for operand, _ in pairs}
         pairs = [(adjoints[id(operand)], mode) for operand, mode in pairs]

@@ -4,10 +4,22 @@ import tensorly as tl
 from hypothesis import given
 from hypothesis import strategies as st
 from tensorly.cp_tensor import CPTensor
+from tensorly.decomposition import tensor_train
 from tensorly.tucker_tensor import TuckerTensor
 
 import hankel_tl as htl
-from tests.helpers import assert_close, dense_of, host, layouts, noise, random_pair, refused
+from tests.helpers import (
+    KINDS,
+    assert_close,
+    dense_of,
+    every_kind,
+    host,
+    layouts,
+    noise,
+    random_pair,
+    real_and_complex,
+    refused,
+)
 
 
 def other_tensor(form, shape, complex_):
@@ -86,5 +98,26 @@ def test_relative_error_at_extreme_scales(backend, core, scale, size):
 
 
 def test_other_factorised_forms_are_refused():
-    with refused(TypeError, "TTTensor.*to_tensor"):
-        htl.nearest_hankel(tl.random.random_tt((3, 3, 3), rank=[1, 2, 2, 1]))
+    with refused(TypeError, "TRTensor.*to_tensor"):
+        htl.nearest_hankel(tl.random.random_tr((3, 3, 3), rank=[2, 2, 2, 2]))
+
+
+@every_kind
+@real_and_complex
+def test_tensor_trains(backend, kind, complex_):
+    H, T = random_pair(*KINDS[kind], complex_)
+    train = tensor_train(H, [1, *[2] * (H.ndim - 1), 1])
+    dense = train.to_tensor()
+    assert_close(htl.inner(H, train), (T * dense).sum())
+    assert_close(htl.nearest_hankel(train, H.axes), htl.nearest_hankel(dense, H.axes))
+    assert_close(htl.relative_error(H, train), tl.norm(T - dense) / tl.norm(T))
+
+
+@real_and_complex
+def test_a_huge_tensor_train_is_an_orthogonal_projection(backend, complex_):
+    H = htl.hilbert_tensor(3, 5000) * (1 + 2j if complex_ else 1)
+    train = tensor_train(H, [1, 4, 4, 1])
+    kept = tl.norm(train[-1]) ** 2
+    assert_close(htl.inner(H.conj(), train), kept + 0j if complex_ else kept)
+    assert_close(htl.relative_error(H, train), (1 - kept / H.norm() ** 2) ** 0.5, 1e-8)
+    assert htl.relative_error(H, htl.nearest_hankel(train)) < htl.relative_error(H, train)

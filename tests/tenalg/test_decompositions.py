@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tensorly as tl
 from tensorly import decomposition
+from tensorly.contrib.decomposition import tensor_train_cross
 
 import hankel_tl as htl
 from tests.helpers import (
@@ -60,6 +61,23 @@ def run(name, options, tensor, as_class=""):
     return function(**settings).fit_transform(tensor) if as_class else function(tensor, **settings)
 
 
+def cure(name, options):
+    """The call that a refusal should name."""
+    for word, call in {
+        "mask": "complete",
+        "symmetric": "cp_decomposition.*symmetric=True",
+        "power": "cp_decomposition",
+        'init="svd"': 'init="random"',
+        "_svd": 'svd="truncated_svd"',
+        "=": f"{options.partition('=')[0]}=None",
+        "tensor_ring": r"tensor_train\(H",
+        "tensor_train": r"tensor_train\(H",
+    }.items():
+        if word in name + options:
+            return call
+    return r"(tucker|cp_decomposition)\(H, rank\)"
+
+
 def numbers_in(result):
     if np.isscalar(result) or hasattr(result, "dtype"):
         return host(result).ravel()
@@ -91,7 +109,10 @@ def test_each_row_of_the_table(backend, name, class_name, options, support):
     if support == "structured":
         assert np.isfinite(numbers_in(run(name, options, large))).all()
     else:
-        with refused(MemoryError, "would need .*set_dense_limit"):
+        message = (
+            f"{name}, on the shape .10000, .* would need .*{cure(name, options)}.*set_dense_limit"
+        )
+        with refused(MemoryError, message):
             run(name, options, large)
 
 
@@ -147,3 +168,15 @@ def test_a_higher_order_tensor_train(backend):
     cores = decomposition.tensor_train(H, [1, 2, 2, 2, 2, 1])
     entry = np.linalg.multi_dot([host(core)[:, i] for i, core in enumerate(cores)])
     assert_close(entry[0, 0], H[0, 1, 2, 3, 4], 1e-9)
+
+
+def test_refusals_speak_of_the_users_own_call(backend):
+    H = htl.HankelTensor(1 + abs(noise((12, 58_019))), (12, 29_010, 29_010), (0, 1, 1))
+    with refused(MemoryError, r'\(12, 29010, 29010\).*init="random"'):
+        decomposition.non_negative_parafac(H, 4)
+    cp = decomposition.non_negative_parafac(H, 4, init="random", n_iter_max=1)
+    for difference in (lambda: H - cp, lambda: cp - H):
+        with refused(TypeError, "relative_error"):
+            difference()
+    with refused(MemoryError, r"tensor_train_cross.*tensor_train\(H"):
+        tensor_train_cross(htl.hilbert_tensor(3, 1000), [1, 2, 2, 1])

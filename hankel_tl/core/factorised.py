@@ -1,0 +1,145 @@
+"""CP, Tucker and tensor-train tensors, used by their factors and never made dense."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tensorly.cp_tensor import CPTensor
+from tensorly.tt_tensor import TTTensor
+from tensorly.tucker_tensor import TuckerTensor
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array, as_array
+from hankel_tl.convolution.correlator import convolve
+from hankel_tl.core.layout import Layout
+from hankel_tl.errors import HankelTypeError, HankelValueError
+
+
+@dataclass(frozen=True)
+class Factorised:
+    """A CP tensor, whose `core` is its weights, or a Tucker tensor."""
+
+    core: Array
+    factors: list[Array]
+
+    @classmethod
+    def parse(cls, tensor: Any) -> Factorised | None:
+        """Read a factorised tensor, or a pair that spells one; None for anything else."""
+        if isinstance(tensor, TTTensor):
+            return Train.of(tensor)
+        if not (isinstance(tensor, CPTensor | TuckerTensor) or _spells_factors(tensor)):
+            if hasattr(tensor, "factors"):
+                raise HankelTypeError(
+                    f"Only CP, Tucker and TT tensors can be used by their factors, not a "
+                    f"{type(tensor).__name__}. Pass its dense form, from .to_tensor()."
+                )
+            return None
+        core, factors = tensor
+        factors = [as_array(factor, "A factor") for factor in factors]
+        ranks = tuple(factor.shape[1] for factor in factors)
+        core = (
+            arrays.like(np.ones(ranks[0]), factors[0])
+            if core is None
+            else as_array(core, "The core")
+        )
+        if tuple(core.shape) != ranks and not (core.ndim == 1 and set(ranks) == {len(core)}):
+            raise HankelValueError(
+                f"Factors with {ranks} columns do not fit weights or a core of shape "
+                f"{tuple(core.shape)}."
+            )
+        core, *factors = arrays.promote([core, *factors])
+        for array in (core, *factors):
+            arrays.check_finite(array, "The factorised tensor")
+        return cls(core, factors)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor) for factor in self.factors)
+
+    def balanced(self) -> Factorised:
+        """The same tensor in double precision, with the scale of each column moved to the core."""
+        core, factors, exponents = arrays.to_double(self.core), [], 0
+        xp = arrays.namespace(core)
+        for mode, factor in enumerate(map(arrays.to_double, self.factors)):
+            peaks = self._peaks(factor)
+            own = xp.floor(xp.log2(xp.where(peaks > 0, peaks, xp.ones_like(peaks))))
+            factors.append(factor / 2**own)  # a power of two costs no rounding
+            exponents = exponents + own[(..., *[None] * (core.ndim - 1 - mode))]
+        half = xp.floor(exponents / 2)
+        with np.errstate(all="ignore"):
+            core = core * 2**half * 2 ** (exponents - half)
+        return type(self)(arrays.check_no_overflow(core, "The factorised tensor"), factors)
+
+    def _peaks(self, factor: Array) -> Array:
+        return arrays.namespace(factor).max(abs(arrays.detach(factor)), axis=0)
+
+    def index_sums(self, layout: Layout) -> Array:
+        """For each generator entry of `layout`, the sum of the entries that it stands for."""
+        if self.core.ndim == 1:
+            *tables, last = (
+                functools.reduce(convolve, [self.factors[mode].mT for mode in group])
+                for group in layout.groups
+            )
+            values = self.core[:, None]
+            for table in tables:
+                values = (values[:, :, None] * table[:, None]).reshape(len(table), -1)
+            return (values.mT @ last).reshape(layout.generator_shape)
+        values = arrays.permute(self.core, [mode for group in layout.groups for mode in group])
+        for first, *others in layout.groups:
+            values = arrays.moveaxis(values, 0, -1) @ self.factors[first].mT
+            for mode in others:
+                values = convolve(arrays.moveaxis(values, 0, -2), self.factors[mode].mT).sum(-2)
+        return values
+
+    def squared_norm(self) -> Array:
+        values = self.core
+        grams = [factor.mT @ arrays.conjugate(factor) for factor in self.factors]
+        for gram in [math.prod(grams)] if values.ndim == 1 else grams:
+            values = arrays.moveaxis(values, 0, -1) @ gram
+        return (values * arrays.conjugate(self.core)).sum().real
+
+
+def _spells_factors(pair: Any) -> bool:
+    if not (isinstance(pair, list | tuple) and len(pair) == 2):
+        return False
+    factors = pair[1] if isinstance(pair[1], list | tuple) else ()
+    # A list of two lists of matrices is a dense tensor.
+    dense = isinstance(pair, list) and isinstance(pair[0], list)
+    return bool(factors) and not dense and all(getattr(x, "ndim", 0) == 2 for x in factors)
+
+
+class Train(Factorised):
+    """A tensor train. Its `factors` are the cores, with the mode first, and `core` is its scale."""
+
+    @classmethod
+    def of(cls, train: TTTensor) -> Train:
+        cores = arrays.promote([as_array(core, "A core") for core in train.factors])
+        for core in cores:
+            arrays.check_finite(core, "The factorised tensor")
+        one = arrays.astype(arrays.like(np.ones(1), cores[0]), cores[0].dtype)
+        return cls(one, [arrays.moveaxis(core, 1, 0) for core in cores])
+
+    def index_sums(self, layout: Layout) -> Array:
+        values = self.core.reshape([1] * (len(layout.groups) + 1))
+        for axis, core in zip(layout.axes, self.factors):
+            values, core = arrays.moveaxis(values, axis, -1), arrays.moveaxis(core, 0, -1)
+            if values.shape[-1] == 1:
+                product = values[..., 0] @ core.reshape(len(core), -1)
+                values = product.reshape(*product.shape[:-1], *core.shape[1:])
+            else:
+                values = sum(convolve(values[..., r, None, :], core[r]) for r in range(len(core)))
+            values = arrays.moveaxis(values, -1, axis)
+        return values[..., 0]
+
+    def squared_norm(self) -> Array:
+        gram = self.core[:, None] * arrays.conjugate(self.core)
+        for core in self.factors:
+            gram = (core.mT @ gram @ arrays.conjugate(core)).sum(0)
+        return gram[0, 0].real
+
+    def _peaks(self, factor: Array) -> Array:
+        return abs(arrays.detach(factor)).max()[None]

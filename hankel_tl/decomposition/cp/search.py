@@ -1,0 +1,100 @@
+"""The search for the best CP model: many starts on a Tucker core, then the whole tensor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.cp import targets
+from hankel_tl.decomposition.cp.model import Model
+from hankel_tl.decomposition.cp.solvers import Outcome, alternate, levenberg_marquardt
+from hankel_tl.decomposition.cp.starts import Starts
+from hankel_tl.progress import Tick
+
+_TRIAL_STEPS = 40
+_PARAFAC_SWEEPS = 100
+
+
+@dataclass(frozen=True)
+class Search:
+    tensor: HankelTensor
+    """Of norm 1, in double precision on the host."""
+    rank: int
+    copies: int
+    rounding: float
+    """The relative error at which a model is exact."""
+    n_starts: int
+    n_iter_max: int
+    tol: float
+    random: np.random.RandomState
+    tick: Tick
+
+    def run(self) -> Outcome:
+        whole, size = targets.HankelTarget(self.tensor), self.tensor.generator.size
+        spaces = targets.mode_spaces(self.tensor, self.rank + 1 + (size < 10_000), self.tick)
+        bases = [basis for basis, _ in spaces]
+        on_whole = Starts(whole, bases, self.rank, self.copies, self.random)
+        if not targets.core_is_affordable(bases, size):
+            return self._best(on_whole, spaces)
+
+        core = targets.CoreTarget(targets.tucker_core(self.tensor, bases, self.tick))
+        units = [np.eye(n, dtype=core.dtype) for n in core.shape]
+        best = self._best(replace(on_whole, target=core, bases=units), spaces)
+        model = replace(best.model, factors=[f @ b for f, b in zip(best.model.factors, bases)])
+        if core.lost <= self.rounding**2:
+            return best._replace(model=model)
+        rivals = [Outcome(model, whole.squared_error(model), False, best.damping)]
+        del model
+        if self.copies == 1 and size * self.rank <= 10**6:  # so that parafac never does better
+            rivals.append(self._outcome(whole, self._as_parafac(on_whole)))
+        # Only gains beyond the compression are left, so the steps are few but dear.
+        steps = min(self.n_iter_max, max(int(5e7 / (size * self.rank)), 3))
+        start = min(rivals, key=lambda rival: rival.squared_error)
+        settled = best.converged and start is rivals[0]
+        rivals.clear()
+        final = levenberg_marquardt(whole, start, steps, self.tol, self.tick)
+        return final._replace(converged=final.converged or settled)
+
+    def _best(self, starts: Starts, spaces: list[tuple[np.ndarray, np.ndarray]]) -> Outcome:
+        """Give each start a few steps, and the two that then lead all the rest."""
+        target, tried = starts.target, []
+        # No model beats the truncated SVD of an unfolding.
+        least = max(1 - values[: self.rank] @ values[: self.rank] for _, values in spaces)
+        enough = max(1.001 * least if least > 1e-12 else 0, self.rounding**2)
+        for model in self._models(starts, spaces):
+            tried.append(self._improved(target, self._outcome(target, model), _TRIAL_STEPS))
+            if tried[-1].squared_error <= max(enough, 4 * target.rounding(self.rank)):
+                del tried[:-1]
+                break
+        leaders = sorted(tried, key=lambda outcome: outcome.squared_error)[:2]
+        finished = (self._improved(target, leader, self.n_iter_max) for leader in leaders)
+        return min(finished, key=lambda outcome: outcome.squared_error)
+
+    def _models(
+        self, starts: Starts, spaces: list[tuple[np.ndarray, np.ndarray]]
+    ) -> Iterator[Model]:
+        shape, groups = self.tensor.shape, self.tensor._layout.groups
+        shared = [mode for group in groups if len(group) > 1 for mode in group]
+        if shared and len(shape) > 2:
+            mode = max(shared, key=shape.__getitem__)
+            vectors, values = spaces[mode]
+            count = min(int((values > self.rounding * values[0]).sum()), self.rank, shape[mode] - 1)
+            yield from starts.from_poles(mode, vectors[:count]) if count else ()
+        yield starts.singular() if self.copies > 1 else self._as_parafac(starts)
+        for _ in range(self.n_starts):
+            yield starts.at_random()
+
+    def _as_parafac(self, starts: Starts) -> Model:
+        return alternate(starts.target, starts.singular(), _PARAFAC_SWEEPS, self.tick)
+
+    def _outcome(self, target: targets.Target, model: Model) -> Outcome:
+        error = target.squared_error(model)
+        return Outcome(model, error, error <= self.rounding**2 / 100)
+
+    def _improved(self, target: targets.Target, outcome: Outcome, steps: int) -> Outcome:
+        return levenberg_marquardt(
+            target, outcome, min(steps, self.n_iter_max), self.tol, self.tick
+        )

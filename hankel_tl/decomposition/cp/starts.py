@@ -1,0 +1,99 @@
+"""Models for the solvers to start from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hankel_tl.decomposition.cp.model import Model, real_terms
+from hankel_tl.decomposition.cp.targets import Target
+
+
+@dataclass(frozen=True)
+class Starts:
+    target: Target
+    bases: list[np.ndarray]
+    """The leading singular vectors of the target's modes, as rows."""
+    rank: int
+    copies: int
+    random: np.random.RandomState
+
+    def singular(self) -> Model:
+        """TensorLy's start."""
+        factors = self._random_rows(self.rank)
+        for factor, basis in zip(factors, self.bases):
+            factor[: len(basis)] = basis[: self.rank]
+        return self._weighted(factors)
+
+    def at_random(self) -> Model:
+        return self._weighted(self._random_rows(self.rank))
+
+    def from_poles(self, mode: int, vectors: np.ndarray) -> Iterator[Model]:
+        """Models of one term for each pole, from the leading `vectors` of a Hankel mode.
+
+        With a real target, a pair of poles takes several terms. The counts of poles that come
+        nearest to the rank, from below and from above, are tried, and then all of them.
+        """
+        order, real = len(self.bases), self.target.dtype.kind == "f"
+        before, across = (vectors[:, :-1].conj() @ x.T for x in (vectors[:, :-1], vectors[:, 1:]))
+        found = {}
+        for count in range(len(vectors), 0, -1):
+            shift = np.linalg.lstsq(before[:count, :count], across[:count, :count])[0]
+            poles, mixing = np.linalg.eig(shift)
+            terms = int(np.where(poles.imag == 0, 1, order / 2).sum()) if real else count
+            found[count] = terms, poles, mixing
+            if terms <= self.rank:
+                break
+        for count in dict.fromkeys([*list(found)[:-3:-1], len(vectors)]):
+            _, poles, mixing = found[count]
+            factors = self._separated(mode, mixing)
+            if real and poles.imag.any():
+                factors = real_terms(poles, self._weighted(factors).factors, order)[1]
+            yield self._resized(self._weighted([f.real if real else f for f in factors]))
+
+    def _separated(self, mode: int, mixing: np.ndarray) -> list[np.ndarray]:
+        """All factors from one: its dual rows each pick out a tensor of rank 1."""
+        basis = self.bases[mode][: len(mixing)]
+        if self.copies > 1:
+            return [mixing.T @ basis]
+        rows = [f.astype(np.result_type(f, mixing)) for f in self._random_rows(len(mixing))]
+        rows[mode] = np.linalg.pinv(mixing).conj() @ basis
+        for other in [m for m in range(len(rows)) if m != mode] * 3:
+            rows[other] = _unit(self.target.contracted(rows, other))
+        rows[mode] = mixing.T @ basis
+        return rows
+
+    def _resized(self, model: Model) -> Model:
+        """Drop the terms that matter least, or add random ones."""
+        while len(model.signs) > self.rank:
+            gram = model.overlaps() / np.maximum(np.outer(model.sizes, model.sizes), 1e-300)
+            loss = model.sizes**2 / abs(np.linalg.inv(gram + 1e-12 * np.eye(len(gram))).diagonal())
+            model = self._weighted([np.delete(f, loss.argmin(), axis=0) for f in model.factors])
+        if not (missing := self.rank - len(model.signs)):
+            return model
+        size = 0.01 * self.target.squared_error(model) ** 0.5
+        extra = Model(self._random_rows(missing), np.ones(missing), self.copies).scaled(size)
+        factors = [np.vstack(pair) for pair in zip(model.factors, extra.factors)]
+        return Model(factors, np.append(model.signs, extra.signs), self.copies)
+
+    def _random_rows(self, count: int) -> list[np.ndarray]:
+        parts = 1 + (self.target.dtype.kind == "c")
+        return [
+            _unit(
+                self.random.standard_normal((count, parts * len(basis))).view(basis.dtype) @ basis
+            )
+            for basis in self.bases[: len(self.bases) // self.copies]
+        ]
+
+    def _weighted(self, factors: list[np.ndarray]) -> Model:
+        """The best weights for these terms."""
+        model = Model(list(map(_unit, factors)), np.ones(len(factors[0])), self.copies)
+        overlaps = np.vecdot(model.factors[0], self.target.contracted(model.every_mode, 0))
+        weights = np.linalg.lstsq(model.overlaps(), overlaps, rcond=1e-14)[0]
+        return model.scaled(np.where(weights == 0, 1e-20, weights))
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import tensorly as tl
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hankel_tl as htl
+from tests.helpers import assert_close, host, layouts, noise, random_pair, refused
+
+
+@settings(max_examples=150)
+@given(layout=layouts(), complex_=st.booleans(), data=st.data())
+def test_random_patterns_match_the_dense_tensor(backend, layout, complex_, data):
+    H, T = random_pair(*layout, complex_)
+    own = "ijkl"[: H.ndim]
+    sizes = dict(zip(own, H.shape), r=2, s=3)
+    label = st.tuples(st.sampled_from(["", *own]), st.sampled_from(["", "r", "s", "rs"]))
+    labels = [
+        "".join(data.draw(st.permutations("".join(x))))
+        for x in data.draw(st.lists(label, max_size=4))
+    ]
+    operands = [tl.tensor(noise([sizes[x] for x in label], complex_, 1)) for label in labels]
+    at = data.draw(st.integers(0, len(labels)))
+    labels.insert(at, own)
+    output = data.draw(st.lists(st.sampled_from(sorted(set("".join(labels)))), unique=True))
+    subscripts = f"{','.join(labels)}->{''.join(output)}"
+    expected = np.einsum(subscripts, *map(host, [*operands[:at], T, *operands[at:]]))
+    assert_close(tl.einsum(subscripts, *operands[:at], H, *operands[at:]), expected)
+
+
+@pytest.mark.parametrize(
+    ("subscripts", "shapes"),
+    [
+        ("ijk,j,k->i", [(), ()]),
+        ("ijk,jr,kr->ir", [(2,), (2,)]),
+        ("ijk,j...,k...->i...", [(2,), (1,)]),
+        ("ijk, j, k", [(), ()]),
+        ("ijk,i,j,k", [(), (), ()]),
+        ("ijk,jr->kri", [(2,)]),
+        ("ijk->ki", []),
+    ],
+)
+def test_a_huge_tensor_keeps_its_structure(backend, subscripts, shapes):
+    small = [noise((4, *shape)) for shape in shapes]
+    padded = [tl.tensor(np.concatenate([x, np.zeros((4996, *x.shape[1:]))])) for x in small]
+    H = htl.hilbert_tensor(3, 5000)
+    result = tl.einsum(subscripts, H, *padded)
+    expected = np.einsum(subscripts, host(H[:4, : 4 if shapes else None, :4].to_tensor()), *small)
+    assert_close(result[tuple(map(slice, expected.shape))], expected)
+
+
+def test_other_patterns_fall_back(backend):
+    H, T = random_pair((3, 3, 4))
+    matrix = tl.tensor(noise((3, 4)))
+    assert_close(tl.einsum("ijk,jk->i", H, matrix), tl.einsum("ijk,jk->i", T, matrix))
+    assert_close(tl.einsum("iik->k", H), tl.einsum("iik->k", T))
+    assert_close(tl.einsum("ijk,ijk->i", H, H), tl.einsum("ijk,ijk->i", T, T))
+    with refused(ValueError, "two sizes"):
+        tl.einsum("ijk,k->ij", H, tl.ones(5))
+    with refused(MemoryError, "set_dense_limit"):
+        tl.einsum("iik->k", htl.hilbert_tensor(3, 5000))
