@@ -33,9 +33,11 @@ if _typing.TYPE_CHECKING:
         VandermondeDecomposition,
         vandermonde_decomposition,
     )
-    from hankel_tl.signal.denoising import denoise
-    from hankel_tl.signal.fitting import fit_exponentials
+    from hankel_tl.signal.completion import Completion, complete
+    from hankel_tl.signal.embedding import hankelize
+    from hankel_tl.signal.fit.fitting import fit_exponentials
     from hankel_tl.signal.result import ExponentialFit
+    from hankel_tl.signal.ssa import SingularSpectrum, denoise, ssa
     from hankel_tl.spectral.conjecture import ConjectureReport, examine_conjecture
     from hankel_tl.spectral.definiteness import Definiteness, definiteness
     from hankel_tl.spectral.eigenpairs import Eigenpair, all_eigenpairs, h_eigenpair, z_eigenpair
@@ -49,6 +51,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "HankelTensor",
+    "hankelize",
     "hilbert_tensor",
     "anticirculant_tensor",
     "vandermonde_tensor",
@@ -80,6 +83,10 @@ __all__ = [
     "fit_exponentials",
     "ExponentialFit",
     "denoise",
+    "complete",
+    "Completion",
+    "ssa",
+    "SingularSpectrum",
     "available_ffts",
     "get_fft",
     "set_fft",
@@ -100,8 +107,10 @@ _ON_DEMAND = {
     "decomposition.strength": ("is_strong",),
     "decomposition.takagi": ("takagi",),
     "decomposition.vandermonde": ("VandermondeDecomposition", "vandermonde_decomposition"),
-    "signal.denoising": ("denoise",),
-    "signal.fitting": ("fit_exponentials",),
+    "signal.completion": ("Completion", "complete"),
+    "signal.embedding": ("hankelize",),
+    "signal.ssa": ("SingularSpectrum", "denoise", "ssa"),
+    "signal.fit.fitting": ("fit_exponentials",),
     "signal.result": ("ExponentialFit",),
     "spectral.conjecture": ("ConjectureReport", "examine_conjecture"),
     "spectral.definiteness": ("Definiteness", "definiteness"),

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import datetime
 import importlib
 import math
 import numbers
 import operator
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from types import ModuleType
 from typing import Any
 
@@ -84,8 +85,26 @@ def as_integers(values: Any, name: str, minimum: int = 1) -> tuple[int, ...]:
     return tuple(as_integer(entry, f"Each entry of {name}", minimum) for entry in entries)
 
 
+def as_selection(values: Any, name: str, count: int) -> list[int]:
+    """Return one position, a slice or a sequence of them as distinct positions below `count`."""
+    if isinstance(values, slice):
+        return list(range(count)[values])
+    several = isinstance(values, Iterable) and getattr(values, "ndim", 1) > 0
+    given = [as_integer(value, name, None) for value in (values if several else [values])]
+    if outside := [number for number in given if not -count <= number < count]:
+        raise HankelIndexError(f"{name} holds {outside[0]}, but the rank is {count}.")
+    return sorted({number % count for number in given})
+
+
 def as_real(value: Any, name: str, minimum: float = -math.inf) -> float:
     """Return `value` as a finite float of at least `minimum`."""
+    if isinstance(value, datetime.timedelta) or str(getattr(value, "dtype", "")).startswith(
+        "timedelta"
+    ):
+        raise HankelTypeError(
+            f"{name} must be a plain number, not a timedelta. Divide it by the unit that you "
+            'want, such as np.timedelta64(1, "D").'
+        )
     if getattr(value, "ndim", None) == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import warnings
 from fractions import Fraction
 
@@ -40,6 +41,9 @@ TAKE_A_VECTOR = {
     "fit_exponentials": lambda a: htl.fit_exponentials(a, 1, refine=False).rms,
     "predict": lambda a: htl.fit_exponentials(np.ones(4), 1).predict(a),
     "denoise": lambda a: htl.denoise(a, 3),
+    "hankelize": lambda a: htl.hankelize(a).generator,
+    "complete": lambda a: htl.complete(a).values,
+    "ssa": lambda a: htl.ssa(a, 3).reconstruct(),
     "exact": lambda a: htl.exact.rank(a),
 }
 EQUIVALENT = {
@@ -66,7 +70,7 @@ UNUSABLE = {
     "half": GOOD.astype("float16"),
 }
 ALLOWED = {
-    ("fit_exponentials", "nan"), ("fit_exponentials", "masked"),  # gaps
+    *itertools.product(("fit_exponentials", "denoise", "complete", "ssa"), ("nan", "masked")),
     ("poles", "infinity"), ("predict", "empty"), ("product", "booleans"), ("exact", "half"),
 }  # fmt: skip
 ODD = [np.array(2.0), 2.0, [2.0], GOOD[:, None], GOOD[None], GOOD * 1j, GOOD * 1e300, GOOD * 1e-300]
@@ -74,7 +78,9 @@ ODD = [np.array(2.0), 2.0, [2.0], GOOD[:, None], GOOD[None], GOOD * 1j, GOOD * 1
 
 def numbers_in(result):
     if dataclasses.is_dataclass(result):
-        return [x for field in vars(result).values() for x in numbers_in(field)]
+        return [
+            x for name, field in vars(result).items() if name[0] != "_" for x in numbers_in(field)
+        ]
     if isinstance(result, tuple | list | CPTensor):
         return [x for part in result for x in numbers_in(part)]
     return [] if result is None or isinstance(result, str) else host(result).ravel().tolist()
@@ -185,6 +191,7 @@ def test_theorems_name_what_they_need():
 
 
 H = htl.HankelTensor(GOOD, order=4)
+SWITCHES = {"verbose", "refine", "symmetric", "independent", "certify"}
 CALLS = [
     (htl.HankelTensor, {"generator": GOOD, "order": 2}),
     (htl.hilbert_tensor, {"order": 2, "dim": 2}),
@@ -196,6 +203,9 @@ CALLS = [
     (htl.inheritance_constants, {"order": 2, "q": 2, "dim": 2}),
     (htl.fit_exponentials, {"signal": GOOD}),
     (htl.denoise, {"signal": GOOD, "rank": 1}),
+    (htl.ssa, {"data": GOOD, "rank": 1}),
+    (htl.hankelize, {"data": GOOD}),
+    (htl.complete, {"data": UNUSABLE["nan"]}),
     (htl.all_eigenpairs, {"tensor": H.with_order(8)}),
     (htl.exact.sos_decomposition, {"generator": GOOD, "order": 2}),
     (H.with_order, {"order": 2}),
@@ -217,7 +227,7 @@ CALLS = [
 
 @pytest.mark.parametrize(("function", "good"), CALLS, ids=[call[0].__name__ for call in CALLS])
 def test_every_other_argument(function, good):
-    for name in set(inspect.signature(function).parameters) - {"verbose", "refine", "symmetric"}:
+    for name in set(inspect.signature(function).parameters) - SWITCHES:
         if name == "random_state" or name not in list(good)[:1] or np.isscalar(good[name]):
             for value in ("many", np.nan, True, [[1]], 1j):
                 with pytest.raises(htl.HankelError):
@@ -246,6 +256,7 @@ for call in (
     lambda: htl.nodal_vandermonde_decomposition(H, np.arange(399_997)),
     lambda: htl.denoise(signal, 10**4),
     lambda: htl.fit_exponentials(signal, 1000),
+    lambda: htl.complete(np.where(signal > 0.9, np.nan, signal), 10**5),
     lambda: htl.z_eigenpair(H, n_starts=10**6),
     lambda: htl.inheritance_constants(2, 2, 10**12),
 ):
@@ -257,7 +268,7 @@ for call in (
 
 
 def test_requests_past_a_limit_take_no_memory():
-    assert python("-c", REFUSED_AT_ONCE, OPENBLAS_NUM_THREADS="1").split() == ["True"] * 16
+    assert python("-c", REFUSED_AT_ONCE, OPENBLAS_NUM_THREADS="1").split() == ["True"] * 17
 
 
 def test_mixed_precision_takes_the_wider(backend):

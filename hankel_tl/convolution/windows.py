@@ -11,7 +11,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -26,6 +25,7 @@ class Windows:
 
     def __init__(self, shape: Sequence[int], window: Sequence[int], dtype: np.dtype) -> None:
         self.shape, self.window, self.size = tuple(shape), tuple(window), math.prod(window)
+        self.positions = math.prod(n - w + 1 for n, w in zip(shape, window))
         self._padded = tuple(n + w - 1 for n, w in zip(shape, window))
         self._transform = covering(math.prod(self._padded), np.empty(0, dtype))
         # With the strides of the padded array, one long convolution serves every axis.
@@ -51,7 +51,7 @@ class Windows:
     def weighting(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The map from data to the sums of `weights @ X` over the entries that hold each sample."""
         transform, reach = self._transform, self._reach
-        spectrum = transform.forward(self.diagonal_sums(weights))
+        spectrum = transform.forward(self._diagonal_sums(weights))
 
         def apply(data: np.ndarray) -> np.ndarray:
             result = np.concatenate(
@@ -74,18 +74,12 @@ class Windows:
 
         return apply
 
-    def diagonal_sums(self, weights: np.ndarray) -> np.ndarray:
+    def _diagonal_sums(self, weights: np.ndarray) -> np.ndarray:
         """The filter that `weighting` is, away from the edges, flattened like the padded data."""
         sums = [
             np.bincount(self._lags.ravel(), part.ravel()) for part in (weights.real, weights.imag)
         ]
         return sums[0] + 1j * sums[1] if weights.dtype.kind == "c" else sums[0]
-
-    @cached_property
-    def overhang(self) -> int:
-        """How many positions of the window hang over an edge."""
-        inside = math.prod(n - w + 1 for n, w in zip(self.shape, self.window))
-        return math.prod(self._padded) - inside
 
     def _convolved(self, data: np.ndarray, spectrum: np.ndarray, start: int) -> np.ndarray:
         flat, transform = self._flattened(data), self._transform

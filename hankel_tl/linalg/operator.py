@@ -51,7 +51,7 @@ class Triplets(NamedTuple):
     def T(self) -> Triplets:
         return Triplets(self.right, self.values, self.left)
 
-    def select(self, which: slice | np.ndarray) -> Triplets:
+    def select(self, which: slice | np.ndarray | list[int]) -> Triplets:
         left = self.left[which]
         return Triplets(
             left, self.values[which], left if self.right is self.left else self.right[which]

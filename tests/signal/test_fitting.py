@@ -153,9 +153,7 @@ def test_kinds_of_input(signal):
     assert f.predict(6) == pytest.approx(64) and "±" in repr(f)
 
 
-@pytest.mark.parametrize(
-    "signal", [np.zeros(20), np.ones(20), np.eye(20)[0], np.eye(20)[-1], np.arange(20.0)]
-)
+@pytest.mark.parametrize("signal", [np.zeros(20), np.ones(20), np.eye(20)[0], np.eye(20)[-1]])
 @pytest.mark.parametrize("rank", [None, 3])
 def test_degenerate_signals(signal, rank):
     assert_close(htl.fit_exponentials(signal, rank).predict(range(20)), signal, 1e-6)

@@ -1,0 +1,1 @@
+"""Reading users' data: arrays, lists, masked arrays, pandas, polars and xarray."""

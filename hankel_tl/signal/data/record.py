@@ -1,0 +1,195 @@
+"""The one reader of users' data: an array with NaN in its gaps, the embedded axes, and labels."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, as_integers
+from hankel_tl.limits import check_size
+from hankel_tl.signal.data.labels import Labels, split
+from hankel_tl.signal.data.time_index import TimeIndex
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Where data came from, which is all that is needed to hand results back in its form."""
+
+    given_shape: tuple[int, ...]
+    axes: tuple[int, ...]
+    """The axes that are delay-embedded. The others are channels."""
+    times: Mapping[int, TimeIndex]
+    labels: Labels
+    template: Array
+    """An empty array in the library, device and precision that results take."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape with the rows that a time index skips put back."""
+        sizes = enumerate(self.given_shape)
+        return tuple(self.times[a].length if a in self.times else size for a, size in sizes)
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(self.shape[axis] for axis in self.axes)
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return tuple(size for axis, size in enumerate(self.shape) if axis not in self.axes)
+
+    def window(self, window: Any, minimum: int = 1) -> tuple[int, ...]:
+        """Validate a window: one extent for each embedded axis, or one for all."""
+        sizes = window if np.ndim(window) else [window] * len(self.axes)
+        sizes = as_integers(sizes, "window", minimum)
+        if len(sizes) != len(self.axes) or any(np.greater(sizes, self.lengths)):
+            raise HankelValueError(
+                f"window {sizes} must fit inside {self.lengths}, the data's shape along "
+                f"axis={self.axes}. Shorten it, or name other axes."
+            )
+        return sizes
+
+    def arranged(self, values: np.ndarray, fill: Any) -> np.ndarray:
+        """Values of the given shape as `(channels, *lengths)`, with `fill` in skipped rows."""
+        if self.shape != self.given_shape:
+            given, values = values, np.full(self.shape, fill, values.dtype)
+            values[self._given_rows] = given
+        return np.moveaxis(values, self.axes, range(-len(self.axes), 0)).reshape(-1, *self.lengths)
+
+    def per_sample(self, values: Any, name: str, fill: Any) -> np.ndarray:
+        """Arrange an array of the data's shape, or of that along its embedded axes."""
+        try:
+            values = arrays.to_numpy(split(values)[0])
+        except ValueError as error:
+            raise HankelValueError(f"{name} is not a regular array: {error}") from error
+        along = [size if a in self.axes else 1 for a, size in enumerate(self.given_shape)]
+        if values.shape == tuple(self.given_shape[axis] for axis in sorted(self.axes)):
+            values = values.reshape(along)
+        pairs = zip(values.shape, self.given_shape)
+        if values.ndim != len(along) or any(size not in (1, full) for size, full in pairs):
+            raise HankelValueError(
+                f"{name} has shape {values.shape}, but the signal has shape {self.given_shape}."
+            )
+        return self.arranged(np.broadcast_to(values, self.given_shape), fill)
+
+    def as_array(self, values: np.ndarray, given_rows: bool = False) -> Array:
+        """Undo `arranged`."""
+        values = values.reshape(*self.channels, *values.shape[1:])
+        values = np.moveaxis(values, range(-len(self.axes), 0), self.axes)
+        if given_rows and self.shape != self.given_shape:
+            values = values[self._given_rows]
+        return arrays.like(np.ascontiguousarray(values), self.template)
+
+    def labelled(self, values: np.ndarray, future: bool = False) -> Any:
+        """Undo `arranged`, and attach the labels: the data's, or those that follow them."""
+        result = self.as_array(values)
+        if type(self.labels) is Labels:
+            return result
+        indexes = {}
+        for axis in self.axes:
+            places = range(start := future * self.shape[axis], start + result.shape[axis])
+            if axis in self.times:
+                indexes[axis] = self.times[axis].at(places)
+            elif future:
+                indexes[axis] = _continued(self.labels.index(axis), places)
+        return self.labels.attach(arrays.to_numpy(result), indexes)
+
+    @property
+    def _given_rows(self) -> tuple[np.ndarray, ...]:
+        sizes = enumerate(self.given_shape)
+        return np.ix_(*(self.times[a].positions if a in self.times else range(n) for a, n in sizes))
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    values: Array
+    """As given, with NaN for a missing value. A torch tensor keeps its graph."""
+    frame: Frame
+
+    def samples(self, function: str, mask: Any = None) -> np.ndarray:
+        """Of shape `(channels, *lengths)`, in double precision on the host, with NaN in gaps."""
+        arrays.warn_if_gradient_is_lost(self.values, function)
+        data = self.frame.arranged(arrays.on_host(self.values), np.nan)
+        if mask is not None:
+            mask = self.frame.per_sample(mask, "mask", 0)
+            if mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
+                raise HankelTypeError(
+                    "mask must hold True or 1 for observed samples, and False or 0 for gaps."
+                )
+            data = np.where(mask, data, np.nan)
+        if np.isinf(data).any():
+            raise HankelValueError(
+                "The signal contains infinity. Mark such samples as gaps with NaN."
+            )
+        return data
+
+
+def read(data: Any, axis: Any = None, window: Any = None, *, every_axis: bool = False) -> Record:
+    """By default "time" is embedded, or else as many leading axes as the window has extents."""
+    values, labels = split(data)
+    values = arrays.as_array(_with_nan(values), "The signal")
+    shape = tuple(values.shape)
+    if not shape or 0 in shape:
+        raise HankelValueError(f"The signal has shape {shape}, but needs an axis of samples.")
+    if axis is None:
+        levels = len(window) if np.ndim(window) else 1
+        if levels == 1 and "time" in labels.dimensions:
+            axis = "time"
+        elif every_axis and not labels.is_table:
+            axis = range(len(shape))
+        else:
+            axis = range(min(max(levels, 1), len(shape)))
+    axes = _axes(axis, len(shape), labels.dimensions)
+    times = {a: time for a in axes if (time := TimeIndex.of(labels.index(a)))}
+    template = arrays.to_active_backend(arrays.detach(values).reshape(-1)[:0] * 1)
+    frame = Frame(shape, axes, times, labels, template)
+    if frame.shape != shape:
+        what = "Putting back the rows that the time index skips"
+        check_size(8 * math.prod(frame.shape), what, "Split the record at its long gaps")
+    return Record(values, frame)
+
+
+def _with_nan(values: Any) -> Any:
+    if isinstance(values, np.ma.MaskedArray):
+        numbers = arrays.as_array(_with_nan(values.data), "The signal")
+        return np.where(np.ma.getmaskarray(values), np.nan, numbers)
+    if not isinstance(values, list | tuple | np.ndarray):
+        return values
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError):
+        return values  # `as_array` explains
+    if array.dtype != object:
+        return array
+    missing = getattr(sys.modules.get("pandas"), "NA", None)
+    entries = (np.nan if x is None or x is missing else x for x in array.flat)
+    return np.fromiter(entries, object, array.size).reshape(array.shape)
+
+
+def _axes(axis: Any, ndim: int, names: tuple[Any, ...]) -> tuple[int, ...]:
+    given = list(axis) if np.ndim(axis) else [axis]
+    numbers = [
+        names.index(a) if isinstance(a, str) and a in names else as_integer(a, "axis", None)
+        for a in given
+    ]
+    axes = tuple(number % ndim for number in numbers if -ndim <= number < ndim)
+    if not given or len(set(axes)) < len(given):
+        raise HankelValueError(
+            f"axis={axis} must name distinct axes of the data, which has {ndim}."
+        )
+    return axes
+
+
+def _continued(index: Any, places: range) -> Any:
+    """Evenly spaced numbers go on. Other labels give way to row numbers."""
+    if getattr(index, "inferred_type", "") in ("integer", "floating"):
+        numbers = np.asarray(index)
+        if np.allclose(steps := np.diff(numbers), steps[:1]) and steps.any():
+            return numbers[-1] + steps[0] * np.arange(1, len(places) + 1)
+    return np.array(places)

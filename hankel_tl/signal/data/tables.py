@@ -1,0 +1,46 @@
+"""Noticing that an array is not laid out as a function's default assumes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hankel_tl.errors import warn
+
+
+def warn_if_a_table(picture: np.ndarray) -> None:
+    """For an array that is about to be embedded along both of its axes."""
+    if (axis := _axis_of_time(picture)) is None:
+        return
+    warn(
+        f"This array of shape {picture.shape} is read as a picture, but looks like a table of "
+        f"series. If so, pass axis={axis}, with independent=True if the series share nothing. "
+        "For a picture, pass axis=(0, 1)."
+    )
+
+
+def is_a_series_along(array: np.ndarray, axis: int) -> bool:
+    along, luck = _structure(np.moveaxis(array, axis, -1).reshape(-1, array.shape[axis]))
+    return along > 4 * luck + 0.01
+
+
+def _axis_of_time(array: np.ndarray) -> int | None:
+    """The long axis of a narrow array, or the only one along which neighbours are related."""
+    short, long = sorted(array.shape)
+    if 1 < short <= 12 and long >= 8 * short:
+        return int(np.argmax(array.shape))
+    for axis, lines in enumerate((array.T, array) if short >= 8 else ()):
+        (along, luck), (across, chance) = _structure(lines), _structure(lines.T)
+        if across < 3 * chance and along > 4 * luck + 8 * max(across - chance, 0):
+            return axis
+    return None
+
+
+def _structure(lines: np.ndarray) -> tuple[float, float]:
+    """The mean squared autocorrelation of the rows at lags 1 and 2, and its value for noise."""
+    lines = lines[:: max(len(lines) // 200, 1)]
+    lines = lines / (abs(lines).max() or 1)
+    lines = lines - lines.mean(axis=1, keepdims=True)
+    energy = np.vecdot(lines, lines).real
+    lines, energy = lines[energy > 1e-20], energy[energy > 1e-20]
+    squares = [abs(np.vecdot(lines[:, lag:], lines[:, :-lag]) / energy) ** 2 for lag in (1, 2)]
+    return (float(np.mean(squares)) if len(lines) else 1.0), 1 / lines.shape[1]

@@ -1,0 +1,1 @@
+"""Fitting damped exponentials: a search for the terms, least squares, and standard errors."""

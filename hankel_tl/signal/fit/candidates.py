@@ -1,0 +1,103 @@
+"""Terms that a fit may lack: the peaks of its residual's spectrum, at every time scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from hankel_tl.backends import registry
+from hankel_tl.backends.arrays import conjugate
+from hankel_tl.backends.transform import Transform
+from hankel_tl.signal.fit.model import Model
+from hankel_tl.signal.fit.projection import Fit
+
+_LIFETIMES = 4
+"""After this many time constants, a term has nothing left to add."""
+
+
+class Candidate(NamedTuple):
+    rate: complex
+    poles: int
+    gain: float
+    """The sum of squares that it would remove, if the other rates may move a little too."""
+
+
+def candidates(fit: Fit) -> list[Candidate]:
+    model, residual = fit.model, fit.residual
+    rates = np.unique(list(_peaks(model, fit.samples.weighted(residual), fit.samples.is_even)))
+    rates = rates[model.is_new(rates)]
+    trial = replace(model, trend_size=0, known=rates[:0], free=rates)
+    return list(map(Candidate, rates, 1 + trial.paired, _gains(fit, residual, trial)))
+
+
+def _peaks(model: Model, residual: np.ndarray, is_even: bool) -> Iterator[complex]:
+    length, residual = model.length, residual.reshape(-1, model.length)
+    decays = np.geomspace(min(5 / length, 1), 2, max(round(math.log(length / 2.5, 3.5)), 0) + 1)
+    signs = {"undamped": [], "stable": [-1]}.get(str(model.constraint), [-1, 1])
+    for growth in np.append(0, np.outer(signs, decays)):
+        span = min(math.ceil(_LIFETIMES / abs(growth)), length) if growth else length
+        part = residual[:, -span:] if growth > 0 else residual[:, :span]
+        if model.real or model.constraint == "real":
+            yield complex(growth)
+        if model.constraint == "real" or (model.real and not growth):
+            yield complex(growth, np.pi)
+        if model.constraint != "real":
+            envelope = np.exp(growth * (np.arange(span) - (span - 1) * (growth > 0)))
+            # Across a long gap a peak has fringes, and the highest counts the cycles rightly.
+            padding = 2 if growth or (is_even and part.size > 20_000) else 8
+            for angle in _loudest(part * envelope, padding, 1 if growth or span > 20_000 else 3):
+                yield complex(growth, angle)
+
+
+def _loudest(rows: np.ndarray, padding: int, count: int) -> Iterator[float]:
+    """The angular frequencies of the periodogram's highest peaks."""
+    real = rows.dtype.kind == "f"
+    length = 2 * next_fast_len(padding * rows.shape[1] // 2 + 4, real=True)
+    transform, step = Transform(registry.fft_for(rows), length, real), max(2**20 // length, 1)
+    power = np.zeros(length // 2 + 1 if real else length)
+    for start in range(0, len(rows), step):
+        power += (abs(transform.forward(rows[start : start + step])) ** 2).sum(axis=0)
+    around = np.concatenate([power[[1 if real else -1]], power, power[[-2 if real else 0]]])
+    peaks = np.flatnonzero((power > around[:-2]) & (power >= around[2:]))
+    for peak in [power.argmax()] if count == 1 else peaks[np.argsort(-power[peaks])[:count]]:
+        before, top, after = around[peak : peak + 3]
+        place = peak + (after - before) / (2 * (2 * top - before - after) or 1)
+        if real and peak in (0, len(power) - 1):  # the real pole there is tried as well
+            yield np.pi * (peak > 0)
+            place = abs(peak - 0.25 * padding)
+        yield 2 * np.pi * (place / length - (2 * place > length))
+
+
+def _gains(fit: Fit, residual: np.ndarray, trial: Model) -> np.ndarray:
+    samples, model, owners = fit.samples, fit.model, trial.owners
+    groups, channels, width = *residual.shape[:2], model.size + model.rank
+    gram, crossed, overlaps = (
+        np.zeros((groups, len(owners), n), residual.dtype) for n in (len(owners), width, channels)
+    )
+    for rows in samples.blocks(width + 8):
+        distances = np.minimum(abs(rows.start - trial.anchors), abs(rows.stop - 1 - trial.anchors))
+        alive = abs(trial.free.real) * distances < 5 * _LIFETIMES
+        own = np.flatnonzero(alive[owners])
+        table = samples.weighted(trial.with_rates(trial.free[alive]).table(rows, False), rows)
+        adjoint = conjugate(table)
+        gram[:, own[:, None], own] += adjoint @ table.swapaxes(1, 2)
+        crossed[:, own] += adjoint @ samples.weighted(model.table(rows), rows).swapaxes(1, 2)
+        overlaps[:, own] += adjoint @ residual[..., rows].swapaxes(1, 2)
+    # Only what is new in a candidate counts, and that must stand clear of rounding.
+    crossed = crossed @ fit.inverse
+    overlaps -= crossed[..., model.size :] @ fit.slack.swapaxes(1, 2)
+    sizes = gram.diagonal(0, 1, 2).real
+    gram = gram - crossed @ conjugate(crossed).swapaxes(1, 2)
+    fresh = abs(gram.diagonal(0, 1, 2)) + 1e-9 * sizes + 1e-30
+    cosines, sines = owners[len(trial.free) :], np.arange(len(trial.free), len(owners))
+    bound = np.sqrt(fresh[:, cosines] * fresh[:, sines]) * (1 - 1e-9)
+    shared = gram[:, cosines, sines].real.clip(-bound, bound)
+    overlaps[:, sines] -= (shared / fresh[:, cosines])[..., None] * overlaps[:, cosines]
+    fresh[:, sines] -= shared**2 / fresh[:, cosines]
+    gains = ((abs(overlaps) ** 2).sum(axis=2) / fresh).sum(axis=0)
+    return np.minimum(np.bincount(owners, gains, len(trial.free)), fit.squares)

@@ -1,0 +1,172 @@
+"""What a residual says of the noise: its memory, its changes in size, and what channels share.
+
+Each departure from white noise is adopted only on strong evidence, so that for white noise the
+standard errors are the classical ones.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hankel_tl.backends.arrays import conjugate
+from hankel_tl.signal.fit.projection import Fit
+
+_FEWEST = 40
+"""Fewer degrees of freedom in time cannot tell one kind of noise from another."""
+_LONGEST_MEMORY = 20
+_SHORTEST_STRETCH = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Autoregressive in time, times a profile, with a covariance of channels. Its variance is 1."""
+
+    whitener: np.ndarray = field(default_factory=lambda: np.ones(1))
+    """The filter that turns it into white noise."""
+    profile: np.ndarray | None = None
+    """Its standard deviation at each sample."""
+    mixing: np.ndarray | None = None
+    """A root of the channels' covariance."""
+    sharing: float = 0
+    """The squared Frobenius norm of that covariance, less the identity's."""
+
+    @property
+    def predictable(self) -> float:
+        """The share of the variance that earlier samples foretell."""
+        return 1 - abs(self.whitener[0]) ** -2
+
+    @classmethod
+    def of(cls, fit: Fit) -> Noise:
+        samples = fit.samples
+        if fit.is_exact or fit.freedom < 4 * samples.channels:
+            return cls()
+        residual = fit.residual.reshape(samples.channels, -1)
+        seen = samples.observed.reshape(residual.shape)
+        counts, spare = seen.sum(axis=0), fit.freedom / samples.channels
+        if spare < _FEWEST:
+            return cls(np.ones(1), None, *_across(residual, seen, spare))
+        sharing = _across(residual, seen, spare)[1]
+        # Fitting itself colours a residual a little, which many channels would reveal.
+        pooled = samples.channels**2 / (samples.channels + sharing)
+        pooled = min(pooled, max(spare / (fit.model.size + fit.rank + 1) ** 2, 1))
+        whitener, correlations = _autoregression(residual, seen, pooled * spare)
+        memory = 1 + 2 * float((abs(correlations) ** 2).sum()) * (len(whitener) > 1)
+        energy = (abs(residual) ** 2).sum(axis=0)
+        worth = min(pooled, 4) / samples.channels / memory * (1 if samples.real else 2)
+        if (profile := _profile(energy, counts, worth)) is not None:
+            profile = _profile(energy, counts - _leverage(fit), worth)
+        if profile is not None:
+            residual = residual / profile
+            whitener = _autoregression(residual, seen, pooled * spare)[0]
+        return cls(whitener, profile, *_across(residual, seen, spare / memory))
+
+    def seen_by(self, fit: Fit) -> np.ndarray:
+        """The covariance of one channel's noise in the fit's orthonormal basis, for each group."""
+        samples, width = fit.samples, fit.triangle.shape[1]
+        if not width or (self.profile is None and len(self.whitener) == 1):
+            return np.broadcast_to(np.eye(width), fit.triangle.shape)
+        from scipy.signal import lfilter  # slow to import
+
+        state = np.zeros((len(fit.triangle), width, len(self.whitener) - 1), fit.triangle.dtype)
+        covariance = np.zeros_like(fit.triangle)
+        for rows in [*samples.blocks(width), None]:
+            if rows is None:  # the filter rings on
+                basis = np.zeros((*state.shape[:2], min(samples.length, 2000)))
+            else:
+                basis = fit.inverse.swapaxes(1, 2) @ samples.weighted(fit.model.table(rows), rows)
+                basis = basis if self.profile is None else basis * self.profile[rows]
+            if state.size:
+                basis, state = lfilter([1], self.whitener, basis, zi=state)
+            covariance += conjugate(basis) @ basis.swapaxes(1, 2)
+        return covariance
+
+
+def _across(
+    residual: np.ndarray, seen: np.ndarray, spare: float
+) -> tuple[np.ndarray | None, float]:
+    channels, length = residual.shape
+    if channels == 1:
+        return None, 0
+    root = residual / np.sqrt(seen.sum(axis=1, keepdims=True))
+    root *= math.sqrt(channels) / np.linalg.norm(root)
+    gram = root @ conjugate(root).T if channels <= length else conjugate(root).T @ root
+    excess = np.vdot(gram, gram).real - channels - channels * (channels + 1) / spare
+    if excess < (8 * channels + 16) / spare + 0.01 * channels**2 / spare:
+        return None, 0
+    if channels <= length:
+        values, vectors = np.linalg.eigh(gram)
+        root = vectors * np.sqrt(abs(values))
+    return root, float(excess)
+
+
+def _autoregression(
+    residual: np.ndarray, seen: np.ndarray, count: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Yule-Walker filter of the order that Schwarz's criterion picks, and the correlations."""
+    length, whole = residual.shape[1], seen.all()
+    lags = range(min(_LONGEST_MEMORY, length // 10) + 1)
+    sums = np.array([np.vecdot(residual[:, : length - i], residual[:, i:]).sum() for i in lags])
+    shares = np.ones(len(lags))
+    if not whole:
+        pairs = [np.count_nonzero(seen[:, : length - i] & seen[:, i:]) / (length - i) for i in lags]
+        shares = np.array(pairs) / pairs[0]
+    correlations = sums / np.maximum(shares, 0.01) / sums[0].real
+    best = whitener = np.ones(1, residual.dtype)
+    variance, score, least = 1.0, 0.0, -6.0 if residual.dtype.kind == "f" else -3.0
+    for order in lags[1:]:
+        reflection = -(whitener @ correlations[order:0:-1]) / variance
+        if abs(reflection) >= 1:  # correlations taken across gaps need not be consistent
+            reflection *= 0.95 / abs(reflection)
+        whitener = np.append(whitener, 0) + reflection * np.append(0, whitener[::-1].conj())
+        kept = 1 - abs(reflection) ** 2
+        gain = -math.log(kept) if whole else (1 - kept) * variance**2
+        variance *= kept
+        if (score := score + math.log(count) - count * shares[order] * gain) < least:
+            best, least = whitener / math.sqrt(variance), score
+    return best, correlations[1:]
+
+
+def _profile(energy: np.ndarray, counts: np.ndarray, worth: float) -> np.ndarray | None:
+    """Steps in the size of the noise, found by splitting. `worth` is a sample's freedom."""
+    sums = np.append(0, np.cumsum(energy + 1e-8 * energy.mean() * counts / counts.mean()))
+    totals = np.append(0, np.cumsum(counts + 1e-3))
+    shortest = max(_SHORTEST_STRETCH, 3 / worth / counts.max()) * counts.max()
+
+    def misfit(start: np.ndarray | int, stop: np.ndarray | int) -> np.ndarray:
+        count = totals[stop] - totals[start]
+        return worth * count * np.log(np.maximum(sums[stop] - sums[start], 1e-300) / count)
+
+    variances, pending, price = np.empty(len(energy)), [(0, len(energy))], 18.0
+    while pending:
+        start, stop = pending.pop()
+        offsets = np.geomspace(1, max((stop - start) / 2, 1), 60).astype(int)
+        cuts = np.append(start + offsets, stop - offsets)
+        cuts = cuts[
+            np.minimum(totals[cuts] - totals[start], totals[stop] - totals[cuts]) >= shortest
+        ]
+        gains = misfit(start, stop) - misfit(start, cuts) - misfit(cuts, stop)
+        if gains.max(initial=0) > price:
+            # Once the noise is known to vary, less evidence is needed for each further step.
+            pending, price = [*pending, (start, cut := cuts[gains.argmax()]), (cut, stop)], 8
+        elif stop - start == len(energy):
+            return None
+        else:
+            variances[start:stop] = (sums[stop] - sums[start]) / (totals[stop] - totals[start])
+    return np.sqrt(variances * totals[-1] / sums[-1])
+
+
+def _leverage(fit: Fit) -> np.ndarray:
+    """How much of each sample's noise the fit has absorbed, summed over the channels."""
+    samples, size = fit.samples, fit.model.size
+    shares = np.where(
+        np.arange(size + fit.rank) < size, samples.data.shape[1], 1 / len(samples.data)
+    )
+    parts = (
+        fit.inverse.swapaxes(1, 2) @ samples.weighted(fit.model.table(rows), rows)
+        for rows in samples.blocks(len(shares))
+    )
+    leverage = np.concatenate([(shares @ abs(basis) ** 2).sum(axis=0) for basis in parts])
+    return np.minimum(leverage, samples.observed.sum(axis=(0, 1)))

@@ -1,0 +1,50 @@
+"""Telling which components make up the trend, and which belong together as one oscillation."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Grouping(NamedTuple):
+    trend: list[int]
+    others: list[list[int]]
+
+
+def group(
+    components: np.ndarray, w_correlation: np.ndarray, sizes: np.ndarray, window: tuple[int, ...]
+) -> Grouping:
+    """For components of shape `(rank, channels, *lengths)`, with these singular values."""
+    lengths, real = np.array(components.shape[2:]), components.dtype.kind == "f"
+    frequencies = np.array([_median_frequencies(component) for component in components])
+    resolution = 1 / np.minimum(window, np.maximum(lengths - window + 1, lengths / 2))
+    alike = (abs(frequencies[:, None] - frequencies) <= resolution).all(axis=2)
+    alike &= np.minimum.outer(sizes, sizes) >= np.maximum.outer(sizes, sizes) / 10
+    scores, groups = np.triu(abs(w_correlation) * alike, 1), []
+    while real and scores.max() > 0.5:  # a complex oscillation has one component
+        pair = sorted(map(int, np.unravel_index(scores.argmax(), scores.shape)))
+        groups.append(pair)
+        scores[pair] = scores[:, pair] = 0
+    groups += [[i] for i in range(len(sizes)) if not any(i in pair for pair in groups)]
+
+    def is_trend(members: list[int]) -> bool:
+        # An oscillation must repeat within the record. A real component with no partner is none.
+        slow = np.maximum(2.5 / lengths, resolution / 4)
+        slow = np.maximum(slow, 2 * resolution) if real and len(members) == 1 else slow
+        return bool((frequencies[members].min(axis=0) <= np.minimum(slow, 0.1)).all())
+
+    trend = sorted(i for members in groups if is_trend(members) for i in members)
+    return Grouping(trend, sorted(members for members in groups if members[0] not in trend))
+
+
+def _median_frequencies(component: np.ndarray) -> list[float]:
+    """Along each axis, the size of frequency that has half of the power below it."""
+    medians, component = [], component / (abs(component).max() or 1)
+    for axis, length in enumerate(component.shape[1:], 1):
+        power = abs(np.fft.fft(component, axis=axis)) ** 2
+        power = np.moveaxis(power, axis, 0).reshape(length, -1).sum(axis=1)
+        bins = np.arange(length)
+        below = np.cumsum(np.bincount(np.minimum(bins, length - bins), power))
+        medians.append(float(np.searchsorted(below, below[-1] / 2)) / length)
+    return medians

@@ -1,0 +1,178 @@
+"""The decomposition, and what can be asked of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.errors import HankelValueError, as_integer, as_selection, warn
+from hankel_tl.limits import check_size
+from hankel_tl.linalg.operator import Triplets
+from hankel_tl.progress import progress
+from hankel_tl.signal.data.record import Frame, read
+from hankel_tl.signal.ssa.grouping import Grouping, group
+from hankel_tl.signal.ssa.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class SingularSpectrum:
+    """Data split into components, numbered from 0 by falling size. Each is computed on demand."""
+
+    singular_values: Array
+    """Of the delay matrix, of shape (rank,)."""
+    shares: Array
+    """Each component's share of that matrix's squared norm, of shape (rank,)."""
+    _frame: Frame
+    _trajectory: Trajectory
+    _terms: Triplets
+    """In units of `_scale`."""
+    _scale: float
+
+    @property
+    def rank(self) -> int:
+        """The number of components."""
+        return len(self._terms.values)
+
+    @property
+    def window(self) -> tuple[int, ...]:
+        """The window's extent along each embedded axis."""
+        return self._trajectory.window
+
+    def reconstruct(self, indices: Any = None) -> Any:
+        """The sum of these components (one number or several; by default all).
+
+        It has the data's shape and labels, with values in the gaps too.
+        """
+        return self._frame.labelled(self._trajectory.averaged(self._chosen(indices)) * self._scale)
+
+    @property
+    def w_correlation(self) -> Array:
+        """The weighted correlations of the components, of shape (rank, rank).
+
+        Near 0, two components are well separated. Near 1, they belong together. For complex data
+        these are the moduli.
+        """
+        return arrays.like(self._relations[0].copy(), self._frame.template)
+
+    def groups(self) -> list[list[int]]:
+        """The components sorted into the trend, if there is one, then oscillations by size.
+
+        A real oscillation is a pair. Each other component stands alone.
+        """
+        trend, others = self._relations[1]
+        return [list(members) for members in (trend, *others) if members]
+
+    @property
+    def trend(self) -> list[int]:
+        """The components that vary too slowly to be oscillations. There may be none."""
+        return list(self._relations[1].trend)
+
+    def forecast(self, steps: int, indices: Any = None) -> Any:
+        """The next `steps` samples of these components, by the recurrence that they obey.
+
+        The result has the data's form, with `steps` along the embedded axis, and labels that go on.
+        """
+        steps, terms = as_integer(steps, "steps"), self._chosen(indices)
+        if len(self.window) > 1:
+            raise HankelValueError("A forecast needs one embedded axis. Choose it with axis=.")
+        last, lags = terms.left[:, -1], self.window[0] - 1
+        if (room := 1 - np.vdot(last, last).real) < 1e-10:
+            raise HankelValueError(
+                "These components obey no recurrence within the window. Use fewer of them, or a "
+                "longer window."
+            )
+        recurrence, past = last @ terms.left[:, :-1].conj() / room, self._trajectory.averaged(terms)
+        check_size(steps * past[:, 0].nbytes, f"A forecast of {steps} steps", "Ask for fewer")
+        series = np.pad(past[:, past.shape[1] - lags :], [(0, 0), (0, steps)])
+        with np.errstate(all="ignore"):
+            for step in range(steps):
+                series[:, lags + step] = series[:, step : lags + step] @ recurrence
+            future = series[:, lags:] * self._scale
+        arrays.check_no_overflow(arrays.like(future, self._frame.template), "The forecast")
+        if (peak := abs(series).max()) > 10 * (1 + steps / past.shape[1]) ** 2:
+            warn(
+                f"The forecast grows to {peak:.1e} times the largest sample. Unless the data grow "
+                "so, leave out the last components, which may be noise."
+            )
+        return self._frame.labelled(future, future=True)
+
+    def __repr__(self) -> str:
+        return (
+            f"SingularSpectrum(rank={self.rank}, window={self.window}, "
+            f"{float(self.shares.sum()):.4%} of the delay matrix)"
+        )
+
+    def _chosen(self, indices: Any) -> Triplets:
+        if indices is None:
+            return self._terms
+        return self._terms.select(as_selection(indices, "indices", self.rank))
+
+    @cached_property
+    def _relations(self) -> tuple[np.ndarray, Grouping]:
+        trajectory, terms = self._trajectory, self._terms
+        shape = (self.rank, trajectory.channels, *trajectory.counts.shape)
+        check_size(int(np.prod(shape)) * terms.left.itemsize, "All components", "Lower the rank")
+        components = np.empty(shape, terms.left.dtype)
+        for i, component in enumerate(components):
+            component[:] = trajectory.averaged(terms.select(slice(i, i + 1)))
+        roots = np.sqrt(trajectory.counts)
+        flat = np.multiply(components, roots, out=components).reshape(self.rank, -1)
+        products = flat @ arrays.conjugate(flat).T
+        norms = np.sqrt(products.diagonal().real) + 1e-150
+        products = (abs(products) if flat.dtype.kind == "c" else products) / np.outer(norms, norms)
+        np.fill_diagonal(products, 1)
+        components /= roots
+        return products, group(components, products, abs(terms.values), self.window)
+
+
+def ssa(
+    data: Any, rank: int, window: Any = None, *, axis: Any = None, verbose: bool = False
+) -> SingularSpectrum:
+    """Singular spectrum analysis: split data into a trend, oscillations and the rest.
+
+    Parameters
+    ----------
+    data : array, list, or pandas, polars or xarray object
+        Real or complex. Gaps are first filled as by `complete`.
+    rank : int
+        The number of components. A real oscillation takes two, and a straight line two.
+    window : int, or one for each embedded axis, optional
+        By default half of the data, which separates best. A shorter one follows changes better.
+        A multiple of the main period suits seasonal data.
+    axis : int, name, or several, optional
+        The axes to embed, as for `hankelize`. The others are channels, which share patterns.
+    verbose : bool
+        Show progress.
+
+    Returns
+    -------
+    SingularSpectrum
+        With `singular_values` of shape (rank,), `groups`, `reconstruct` and `forecast`.
+
+    Examples
+    --------
+    >>> k = np.arange(240)
+    >>> s = htl.ssa(10 + 0.1 * k + np.sin(np.pi * k / 6), 4, window=48)
+    >>> s.groups()
+    [[0, 3], [1, 2]]
+    >>> s.forecast(4).round(3)
+    array([34.   , 34.6  , 35.066, 35.3  ])
+    """
+    record = read(data, axis, window)
+    samples = record.samples("ssa")
+    trajectory = Trajectory.of(record.frame, window, len(samples))
+    rank = trajectory.checked_rank(rank)
+    with progress(verbose, "Decomposing") as tick:
+        samples = trajectory.filled(samples, tick)
+        samples = samples / (scale := float(abs(samples).max()) or 1.0)
+        terms = trajectory.leading_terms(samples, rank, tick)
+    energy, template = (trajectory.counts * abs(samples) ** 2).sum() or 1, record.frame.template
+    with np.errstate(over="ignore"):
+        values = arrays.like(abs(terms.values) * scale, template)
+    shares = arrays.like(terms.values**2 / energy, template)
+    return SingularSpectrum(values, shares, record.frame, trajectory, terms, scale)

@@ -1,0 +1,123 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+
+import hankel_tl as htl
+from tests.helpers import ROOT, assert_close, dense_of, noise, python, refused
+
+K = np.arange(60)
+TONE = np.cos(0.5 * K)
+TABLE = np.c_[TONE, np.sin(0.5 * K)]
+HOLED = [None if k in (7, 30) else x for k, x in enumerate(TONE.tolist())]
+KEPT = ~np.isin(K, (7, 8, 30))
+INDEXES = {
+    "days": pd.date_range("2020-01-01", periods=65),
+    "month starts": pd.date_range("2020-01-01", periods=65, freq="MS"),
+    "month ends": pd.date_range("2020-01-31", periods=65, freq="ME"),
+    "years": pd.date_range("1950-01-01", periods=65, freq="YS"),
+    "business days": pd.date_range("2020-01-01", periods=65, freq="B"),
+    "days in a zone": pd.date_range("2020-03-01", periods=65, tz="Europe/Paris"),
+    "hours in a zone": pd.date_range("2020-10-24", periods=65, freq="h", tz="Europe/Paris"),
+    "periods": pd.period_range("2020Q1", periods=65, freq="Q"),
+    "durations": pd.timedelta_range(0, periods=65, freq="20ms"),
+    "dates": pd.Index(pd.date_range("2020-01-01", periods=65, freq="W").date),
+    "numbers": pd.Index(0.25 * np.arange(65), name="time"),
+}
+
+
+def test_hankelize(backend):
+    picture = noise((9, 8, 3))
+    H = htl.hankelize(picture, (3, 2), axis=(0, 1))
+    assert_close(H.to_tensor(), dense_of(picture, (3, 7, 2, 7, 3), (0, 0, 1, 1, 2)))
+    assert_close(htl.nearest_hankel(H.to_tensor(), H.axes).generator, picture)
+    assert htl.hankelize(picture, (2, 3), axis=(1, 0)).shape == H.shape
+    assert htl.hankelize(TABLE.T, 10, axis=1, order=3).shape == (2, 10, 26, 26)
+    with refused(ValueError, "complete"):
+        htl.hankelize(HOLED)
+    with refused(ValueError, "distinct axes"):
+        htl.hankelize(TABLE, axis=(0, -2))
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        HOLED,
+        np.ma.masked_invalid(np.array(HOLED, float)),
+        pd.Series(HOLED, dtype="Float64"),
+        pd.DataFrame({"a": pd.array(HOLED, dtype="Float64")}),
+        pd.DataFrame({"a": [pd.NA if x is None else x for x in HOLED]}),
+        pl.Series("a", HOLED),
+        pl.DataFrame({"a": HOLED}),
+        xr.DataArray(np.array(HOLED, float), dims="t"),
+    ],
+    ids=lambda data: type(data).__module__,
+)
+def test_every_kind_of_gap_in_every_function(data):
+    for result in (htl.complete(data).values, htl.ssa(data, 2).reconstruct()):
+        assert isinstance(result, np.ndarray if isinstance(data, list | np.ndarray) else type(data))
+        assert_close(np.ravel(np.asarray(result)), TONE, 1e-7)
+    assert_close(htl.denoise(data, 2).ravel(), TONE, 1e-7)
+    assert_close(htl.fit_exponentials(data).predict(K).ravel(), TONE)
+
+
+def test_labels_come_back():
+    frame = pd.DataFrame(TABLE, INDEXES["days"][:60], ["north", "south"])
+    pd.testing.assert_frame_equal(htl.ssa(frame, 2).reconstruct(), frame)
+    coords = {"site": ["a", "b"], "time": frame.index}
+    array = xr.DataArray(TABLE.T, coords, name="wind", attrs={"unit": "m/s"})
+    xr.testing.assert_identical(htl.complete(array).values, array)
+    xr.testing.assert_allclose(htl.ssa(array, 2).reconstruct(), array)
+    assert (htl.ssa(array, 2).forecast(5).time == INDEXES["days"][60:]).all()
+    assert htl.hankelize(array, 9).shape == (2, 9, 52) and htl.fit_exponentials(array).rank == 2
+    table = pl.DataFrame({"x": TONE, "day": frame.index.date.tolist()})
+    filled = htl.complete(table.filter(KEPT)).values
+    assert filled.columns == ["x", "day"] and filled["day"].equals(table["day"])
+    assert_close(filled["x"].to_numpy(), TONE, 1e-7)
+
+
+@pytest.mark.parametrize("name", INDEXES)
+@pytest.mark.parametrize("rows", [K >= 0, KEPT], ids=["whole", "rows missing"])
+def test_a_time_index_places_the_rows(name, rows):
+    series = pd.Series(TONE, INDEXES[name][:60])[rows]
+    assert htl.fit_exponentials(series).frequency[0] == pytest.approx(0.5 / (2 * np.pi))
+    filled, future = htl.complete(series).values, htl.ssa(series, 2).forecast(5)
+    assert filled.index.equals(INDEXES[name][:60]) and future.index.equals(INDEXES[name][60:])
+    assert_close(np.append(filled, future), np.cos(0.5 * np.arange(65)), 1e-6)
+    assert_close(htl.denoise(series, 2), TONE[rows], 1e-6)
+
+
+def test_mauna_loa_with_its_gaps_dropped():
+    record = pd.read_csv(ROOT / "examples/data/co2_weekly.csv", index_col=0, parse_dates=True)
+    f = htl.fit_exponentials(record.co2_ppm.dropna(), 6, dt=7 / 365.2422)
+    assert abs(f.frequency[[2, 4]] - [1, 2]).max() < 0.001
+
+
+def test_a_time_index_that_cannot_be_used():
+    days = INDEXES["days"][:60]
+    jittered = days + pd.to_timedelta(np.random.default_rng(0).integers(0, 80_000, 60), "s")
+    for index, cause in [
+        (days[::-1], "unsorted"),
+        (days[K // 2], "repeated"),
+        (jittered, "irregular"),
+    ]:
+        with refused(ValueError, cause):
+            htl.fit_exponentials(pd.Series(TONE, index))
+    with refused(TypeError, "set_index"):
+        htl.ssa(pd.DataFrame({"day": days, "x": TONE}), 2)
+    with pytest.warns(htl.AccuracyWarning, match="uneven steps"):
+        htl.ssa(pd.Series(HOLED).dropna(), 2)
+
+
+@pytest.mark.parametrize("dt", [np.timedelta64(7, "ns"), pd.Timedelta("7D"), datetime.timedelta(7)])
+def test_a_timedelta_is_never_a_count(dt):
+    with refused(TypeError, "timedelta"):
+        htl.fit_exponentials(TONE, dt=dt)
+
+
+def test_reading_imports_no_library_of_tables():
+    code = "import sys, hankel_tl; hankel_tl.ssa([1, 2, 4], 1); print(*sys.modules)"
+    assert not {"pandas", "polars", "xarray", "torch"} & set(python("-c", code).split())
