@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
@@ -18,6 +19,7 @@ import numpy as np
 
 from hankel_tl.core.layout import as_order, square_dimension
 from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.rational import MAX_LENGTH, Elimination
 from hankel_tl.decomposition.vandermonde import table
 from hankel_tl.errors import HankelTypeError, HankelValueError, SizeLimitError, as_integer, require
 
@@ -32,8 +34,9 @@ __all__ = [
     "ExactVandermondeDecomposition",
 ]
 
-_MAX_LENGTH = 2001
 _MAX_DIGITS = 4000
+_PRECISION_LOCK = threading.Lock()
+"""python-flint has one precision for the whole process."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ class ExactVandermondeDecomposition:
 
 def is_strong(generator: Iterable[Any]) -> bool:
     """Whether the Hankel tensors with this generator are strong, whatever their order."""
-    return _Elimination(_rationals(generator)).flaw is None
+    return Elimination(_rationals(generator)).flaw is None
 
 
 def rank(generator: Iterable[Any]) -> int:
@@ -102,7 +105,7 @@ def sos_decomposition(generator: Iterable[Any], order: int) -> ExactSumOfSquares
     if order % 2:
         raise HankelValueError(f"A form of the odd order {order} is not a sum of squares.")
     square_dimension(len(h), order)
-    steps, size = _Elimination(h).checked(), (len(h) + 1) // 2
+    steps, size = Elimination(h).checked(), (len(h) + 1) // 2
     weights = [row[0] for row in steps.rows]
     terms = [
         [0] * k + [entry / row[0] for entry in row[: size - k]] for k, row in enumerate(steps.rows)
@@ -125,10 +128,10 @@ def vandermonde_decomposition(
     if digits > _MAX_DIGITS:
         raise SizeLimitError(f"digits={digits} is past the limit of {_MAX_DIGITS}. Ask for fewer.")
     extension = [] if gamma is None else [_rational(gamma, "gamma")]
-    steps = _Elimination(h).checked()
+    steps = Elimination(h).checked()
     at_infinity = steps.at_infinity
     if extension and len(steps.rows) == (len(h) + 1) // 2:
-        steps = _Elimination(h + extension).checked("With this gamma as its corner entry, the")
+        steps = Elimination(h + extension).checked("With this gamma as its corner entry, the")
     x = flint.fmpq_poly([0, 1])
     before, polynomial, shifts = 0 * x, x**0, list(steps.shifts)
     if len(shifts) < len(steps.rows):
@@ -140,7 +143,7 @@ def vandermonde_decomposition(
     needed = bits = math.ceil(digits * math.log2(10)) + 16
     while True:
         bits *= 2
-        with flint.ctx.workprec(bits):
+        with _PRECISION_LOCK, flint.ctx.workprec(bits):
             poles = sorted(
                 (root.real for root, _ in polynomial.complex_roots()), key=lambda p: p.mid()
             )
@@ -154,38 +157,6 @@ def vandermonde_decomposition(
                 ]
                 infinity = (Decimal("Infinity"),) * (at_infinity > 0)
                 return ExactVandermondeDecomposition(rounded[0] + infinity, rounded[1], digits)
-
-
-class _Elimination:
-    """Chebyshev's algorithm: the LDL factorisation of a Hankel matrix by a three-term recurrence.
-
-    Row k holds the moments, from the k-th on, of the k-th monic orthogonal polynomial.
-    """
-
-    def __init__(self, h: list[Any]) -> None:
-        self.rows: list[list[Any]] = []
-        self.shifts: list[Any] = []
-        self.at_infinity: Any = 0
-        self.flaw: str | None = None
-        row = h
-        while row and row[0] > 0:
-            above = self.rows[-1] if self.rows else [1] + [0] * len(h)
-            self.rows.append(row)
-            if len(row) == 1:
-                return
-            shift, ratio = row[1] / row[0] - above[1] / flint.fmpq(above[0]), row[0] / above[0]
-            self.shifts.append(shift)
-            row = [row[i] - shift * row[i - 1] - ratio * above[i] for i in range(2, len(row))]
-        if len(h) % 2 and row[-1] >= 0:
-            *row, self.at_infinity = row
-        if any(entry != 0 for entry in row):
-            sign = "negative" if row[0] < 0 else "zero, but the rest of its row is not"
-            self.flaw = f"pivot {len(self.rows)} of its associated matrix is {sign}"
-
-    def checked(self, subject: str = "The") -> _Elimination:
-        if self.flaw:
-            raise HankelValueError(f"{subject} generator is not strong: {self.flaw}.")
-        return self
 
 
 def _rational(value: Any, name: str) -> Any:
@@ -209,8 +180,8 @@ def _rationals(values: Any, name: str = "The generator") -> list[Any]:
     entries = list(values)
     if not entries:
         raise HankelValueError(f"{name} is empty, but needs at least one entry.")
-    if len(entries) > _MAX_LENGTH:
-        raise SizeLimitError(f"{name} has {len(entries)} entries, past the limit of {_MAX_LENGTH}.")
+    if len(entries) > MAX_LENGTH:
+        raise SizeLimitError(f"{name} has {len(entries)} entries, past the limit of {MAX_LENGTH}.")
     return [_rational(entry, name) for entry in entries]
 
 

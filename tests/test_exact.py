@@ -1,8 +1,11 @@
 import dataclasses
 import math
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal, localcontext
 from fractions import Fraction
 
+import flint
 import numpy as np
 import pytest
 from hypothesis import given
@@ -76,3 +79,18 @@ def test_refusals():
         exact.is_strong(range(5000))
     with refused(MemoryError, "limit"):
         exact.vandermonde_decomposition([1], digits=10**9)
+
+
+def test_threads_leave_the_precision_of_flint_alone():
+    before, interval = flint.ctx.prec, sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(8) as pool:
+            rules = pool.map(
+                lambda digits: exact.vandermonde_decomposition(HILBERT[:10], digits=digits),
+                range(20, 220),
+            )
+            assert {rule.poles[2] for rule in rules} == {0.5}
+    finally:
+        sys.setswitchinterval(interval)
+    assert flint.ctx.prec == before

@@ -19,6 +19,8 @@ def test_pickles_of_the_first_release_open():
         assert squares(ones) == pytest.approx(41)
     assert stored["exact_vandermonde"].poles == (-1, 1)
     assert stored["eigenpair"].value == pytest.approx(32 / 7)
+    assert stored["eigenpair"].error == np.inf and stored["general"].pole_error is None
+    assert all(map(repr, stored.values()))
     assert stored["constants"].c2_estimate == pytest.approx(3)
     assert stored["conjecture"].verdict == "holds"
     assert stored["fit"].predict(4) == pytest.approx(16)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hankel_tl.decomposition.grading import envelope, ldexp, looks_like_noise
 from hankel_tl.decomposition.inputs import (
     entry_noise,
-    relative_residual,
+    least_noise,
     stands_clear,
     underflow_level,
 )
@@ -26,7 +26,9 @@ MAX_RANK = 500
 class Expansion(NamedTuple):
     poles: np.ndarray
     coefficients: list[np.ndarray]
-    residual: float
+    pole_errors: np.ndarray
+    sizes: np.ndarray
+    """For each entry, the size that its error is relative to."""
     clear: bool
     """Whether a gap separates the singular values that were kept from rounding error."""
 
@@ -36,39 +38,46 @@ def expansion(
 ) -> Expansion:
     """The shortest sum of confluent terms that reproduces `h`."""
     if not h.any():
-        return Expansion(h[:0], [], 0.0, True)
+        return Expansion(h[:0], [], np.zeros(0), np.ones(len(h)), True)
     # The angle of a k-th power carries k roundings.
     noise = entry_noise(abs(h[abs(h) > 1e-14 * abs(h).max()]), precision) + 1e-16 * len(h)
-    # Small entries are trusted first. If that shows no low rank, they may be rounding error.
-    attempts = [(noise, None), (noise, 0.0)] if tol is None else [(noise, tol)]
-    if precision.bits == 32:  # powers may have been computed in it, and not merely rounded to it
-        attempts.append((noise + float(precision.eps) * len(h), tol or 0.0))
-    estimates = (_estimate(h, precision, *attempt) for attempt in attempts)
-    first = next(estimates)
-    estimate = next((e for e in chain([first], estimates) if e.clear and not e.full), first)
-    if estimate.full and len(h) > 2 * MAX_RANK:
+    first = _estimate(h, precision, noise, tol)
+    if first.clear and not first.full:
+        return _expanded(h, first, precision, tick)
+    # No low rank shows. Small entries may be noise, or powers computed in single precision.
+    rivals = [(noise, 0.0)] * (tol is None)
+    rivals += [(noise + float(precision.eps) * len(h), tol or 0.0)] * (precision.bits == 32)
+    for estimate in (_estimate(h, precision, *rival) for rival in rivals):
+        if estimate.clear and not estimate.full:
+            found = _expanded(h, estimate, precision, tick)
+            if tol is not None or _drops_only_noise(h, found, estimate.noise, precision):
+                return found
+    if first.full and len(h) > 2 * MAX_RANK:
         raise SizeLimitError(
             f"The rank of this tensor is above the limit of {MAX_RANK}. Use fit_exponentials for "
             "noisy data, or nodal_vandermonde_decomposition, which takes one FFT."
         )
-    data = h
-    if estimate.full and len(h) % 2:
-        data = np.append(h, gamma)
-        estimate = _estimate(data, precision, noise, estimate.tol)
+    if first.full and len(h) % 2:
+        h = np.append(h, gamma)
+        first = _estimate(h, precision, noise, tol)
+    return _expanded(h, first, precision, tick)
 
-    best = None
-    for poles, multiplicities in _groupings(estimate.poles):
-        poles = np.where(np.isinf(poles), 1, poles) * estimate.growth + np.where(
-            np.isinf(poles), np.inf, 0
-        )
-        found, error = _refined(data, poles, multiplicities, estimate, precision, tick)
-        if best is None or found.residual < best.residual:
-            best = found
-        if error <= 10 * estimate.noise:
-            best = found
-            break
-    assert best is not None
-    return best
+
+def generator_of(poles: np.ndarray, groups: list[np.ndarray], length: int) -> np.ndarray:
+    return confluent_terms(poles, groups, length).values(np.concatenate([poles[:0], *groups]))
+
+
+def confluent_terms(poles: np.ndarray, groups: list[np.ndarray], length: int) -> Terms:
+    infinite, counts = np.isinf(poles), np.array([len(group) for group in groups], int)
+    return Terms(np.where(infinite, 0, poles), infinite, counts, length)
+
+
+def _drops_only_noise(h: np.ndarray, found: Expansion, noise: float, precision: Any) -> bool:
+    """Whether the small entries that a fit misses hold no terms of their own."""
+    with np.errstate(all="ignore"):
+        misses = h - generator_of(found.poles, found.coefficients, len(h))
+    lost = ~(abs(misses) <= 100 * noise * envelope(h, underflow_level(h, precision)))
+    return not lost.any() or looks_like_noise(misses[lost])
 
 
 class _Estimate(NamedTuple):
@@ -107,27 +116,23 @@ def _estimate(h: np.ndarray, precision: Any, noise: float, tol: float | None) ->
             scaled = sizes - rows[:, None] - columns
             rows, columns = rows + scaled.max(axis=1) / 2, columns + scaled.max(axis=0) / 2
         exponents = rows.round().astype(int)[:, None] + columns.round().astype(int)
-    pencil = np.vstack([_ldexp(h[places], -exponents), _ldexp(h[places + 1], -exponents - tilt)])
+    pencil = np.vstack([ldexp(h[places], -exponents), ldexp(h[places + 1], -exponents - tilt)])
     basis, values, _ = np.linalg.svd(pencil, full_matrices=False)
     threshold = max(
         noise * len(pencil) ** 0.5 * abs(pencil).max() + 1e-15 * values[0], (tol or 0) * values[0]
     )
     rank = int((values > threshold).sum())
-    clear = bool(tol) or rank == 0 or stands_clear(values[rank - 1], threshold, precision)
+    clear = bool(tol) or stands_clear(values[:rank], len(values), threshold, precision)
     solid = int((values > 1e3 * threshold).sum())
-    if not clear and 0 < solid < rank and values[solid - 1] > 1e5 * values[solid]:
-        # Terms that cancel leave more noise than rounding does, but a wide gap still shows it.
+    gap = 0 < solid < rank and values[solid - 1] > 1e5 * values[solid]
+    # Terms that cancel leave more noise than rounding does. A faint pole would stand alone.
+    if not clear and gap and (values[solid] < 100 * values[solid + 1 : solid + 2]).any():
         rank, clear, noise = solid, True, noise * 10 * values[solid] / threshold
     full = rank == len(values)
     basis = basis[:, : min(rank, len(places))]
     return _Estimate(
         shift_poles(*np.split(basis, 2)), 2.0**tilt, full, clear, tol, max(noise, tol or 0)
     )
-
-
-def _ldexp(values: np.ndarray, exponents: Any) -> np.ndarray:
-    real = np.ldexp(values.real, exponents)
-    return real + 1j * np.ldexp(values.imag, exponents) if values.dtype.kind == "c" else real
 
 
 def _groupings(poles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -140,13 +145,14 @@ def _groupings(poles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield poles, np.zeros(0, int)
         return
     from scipy.cluster import hierarchy  # slow to import
+    from scipy.spatial.distance import pdist
 
     capped = np.where(np.isinf(poles), 1e150, poles)
     sphere = np.column_stack([capped.real, capped.imag, np.ones(len(poles))]) / (
         1 + abs(capped[:, None]) ** 2
     )
     root = (
-        hierarchy.to_tree(hierarchy.linkage(sphere, "average", "euclidean"))
+        hierarchy.to_tree(hierarchy.linkage(pdist(sphere), "average"))
         if len(poles) > 1
         else hierarchy.ClusterNode(0)
     )
@@ -172,45 +178,49 @@ def _groupings(poles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         previous = merged
 
 
-def _refined(
-    h: np.ndarray,
-    poles: np.ndarray,
-    counts: np.ndarray,
-    estimate: _Estimate,
-    precision: Any,
-    tick: Tick,
-) -> tuple[Expansion, float]:
-    """The best expansion near these poles, and its largest error relative to an entry's size."""
-    partners = conjugate_partners(poles) if h.dtype.kind == "f" else None
-    if partners is not None and (counts != counts[partners]).any():
-        return Expansion(poles[:0], [], np.inf, False), np.inf
-    if partners is not None:
+def _expanded(h: np.ndarray, estimate: _Estimate, precision: Any, tick: Tick) -> Expansion:
+    """The coarsest grouping of the poles that reproduces every entry, or else the closest."""
+    trials = []
+    for poles, counts in _groupings(estimate.poles):
         finite = np.isfinite(poles)
-        poles[finite] = (poles[finite] + poles[partners][finite].conj()) / 2
-        poles = poles if poles.imag.any() else poles.real
-    exponent = np.frexp(abs(h).max())[1]
-    data, terms = _ldexp(h, -exponent), Terms.of(poles, len(h), counts)
-    floor = max(np.ldexp(underflow_level(h, precision), -exponent), 1e-290)
-
-    def sizes_in(fit: Fit) -> np.ndarray:
-        sizes = np.maximum(fit.terms.values(fit.coefficients[:, 0], absolute=True), abs(data))
-        return (
-            np.clip(np.nan_to_num(sizes, nan=1), floor, 1)
-            if estimate.tol is None
-            else np.ones(len(h))
-        )
-
-    sizes = np.ones(len(h))
-    for _ in range(5):  # the sizes of the terms are known only once they are fitted
-        fit = Problem.weighted(data, 1 / sizes).refine(
-            terms, partners=partners, n_iter_max=15, tol=0.3, tick=tick
-        )
-        terms, before, sizes = fit.terms, sizes, sizes_in(fit)
-        if (before < 10 * sizes).all():
+        poles[finite] *= estimate.growth
+        partners = conjugate_partners(poles) if h.dtype.kind == "f" else None
+        if partners is not None:
+            if (counts != counts[partners]).any():
+                continue
+            poles[finite] = (poles[finite] + poles[partners][finite].conj()) / 2
+            poles = poles if poles.imag.any() else poles.real
+        terms = Terms.of(poles, len(h), counts)
+        problem, fit, sizes = _refined(h, terms, partners, estimate.tol is None, precision, tick)
+        trials.append((problem.misses(fit).max(), problem, fit, sizes, partners))
+        if trials[-1][0] <= 10 * estimate.noise:
             break
-    rebuilt = terms.values(fit.coefficients[:, 0])
-    groups = terms.from_the_start(_ldexp(fit.coefficients[:, 0], exponent))
+    _, problem, fit, sizes, partners = min(trials, key=lambda trial: trial[0])
+    groups = problem.coefficients(fit)
     if partners is not None:
         groups = [own / 2 + groups[other].conj() / 2 for own, other in zip(groups, partners)]
-    found = Expansion(terms.poles, groups, relative_residual(data, rebuilt), estimate.clear)
-    return found, float(abs((data - rebuilt) / sizes).max())
+    errors = problem.pole_errors(fit.terms, least_noise(h, precision, estimate.tol))
+    return Expansion(fit.terms.poles, groups, errors, sizes, estimate.clear)
+
+
+def _refined(
+    h: np.ndarray,
+    terms: Terms,
+    partners: np.ndarray | None,
+    entrywise: bool,
+    precision: Any,
+    tick: Tick,
+) -> tuple[Problem, Fit, np.ndarray]:
+    """The best fit near these poles, and the sizes by which it weighs the entries."""
+    own = envelope(h, underflow_level(h, precision)) if entrywise else np.full(len(h), abs(h).max())
+    # Terms that cancel excuse an entry's error, but only so far.
+    with np.errstate(over="ignore"):
+        most = np.minimum(own * float(precision.eps) ** -0.3, own.max())
+    sizes = own
+    for _ in range(5):  # the sizes of the terms are known only once they are fitted
+        problem = Problem(h, sizes)
+        fit = problem.refine(terms, partners=partners, n_iter_max=15, tol=0.3, tick=tick)
+        terms, before, sizes = fit.terms, sizes, np.clip(problem.term_sizes(fit), own, most)
+        if (abs(np.log2(sizes) - np.log2(before)) < 2).all():
+            break
+    return problem, fit, before

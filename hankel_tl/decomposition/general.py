@@ -14,10 +14,15 @@ from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout, span
 from hankel_tl.core.tensor import HankelTensor
-from hankel_tl.decomposition.confluence import expansion
-from hankel_tl.decomposition.inputs import UNCLEAR_RANK, host_generator, relative_residual
-from hankel_tl.decomposition.terms import Terms
-from hankel_tl.decomposition.vandermonde import table
+from hankel_tl.decomposition.confluence import confluent_terms, expansion, generator_of
+from hankel_tl.decomposition.grading import worst_miss
+from hankel_tl.decomposition.inputs import (
+    UNCLEAR_RANK,
+    as_pole_error,
+    host_generator,
+    relative_residual,
+)
+from hankel_tl.decomposition.vandermonde import pole_table
 from hankel_tl.errors import HankelValueError, as_real, warn
 from hankel_tl.limits import check_size
 from hankel_tl.progress import progress
@@ -39,6 +44,9 @@ class ConfluentDecomposition:
     """The norm of the error in the generator, relative to the generator's."""
     real: bool
     """Whether the tensor is real, so that the poles come in conjugate pairs."""
+    pole_error: Array = None
+    """For each pole, an estimate of its absolute error, from rounding in the entries or from
+    `tol`. It holds if the multiplicities are right. None in a result stored by version 0.1."""
 
     def to_hankel(self) -> HankelTensor:
         """The tensor that the decomposition stands for."""
@@ -62,7 +70,7 @@ class ConfluentDecomposition:
         for pole, own in zip(poles, groups):
             if np.isinf(pole) and length % 2 == 0:
                 own = np.append(0, own)  # the free corner entry
-            part = _terms(np.array([pole]), [own], size).table(slice(0, size)).T
+            part = confluent_terms(np.array([pole]), [own], size).table(slice(0, size)).T
             block = scipy.linalg.hankel(own)
             if real and pole.imag > 0:
                 rows.append(np.stack([part.real, part.imag], axis=1).reshape(-1, size))
@@ -82,18 +90,11 @@ class ConfluentDecomposition:
 
     def __repr__(self) -> str:
         title = f"ConfluentDecomposition(shape={self.shape}, residual={self.residual:.1e})"
-        return table(title, {"pole": self.poles, "multiplicity": self.multiplicities})
-
-
-def _terms(poles: np.ndarray, groups: list[np.ndarray], length: int) -> Terms:
-    infinite = np.isinf(poles)
-    return Terms(
-        np.where(infinite, 0, poles), infinite, np.array([len(g) for g in groups], int), length
-    )
+        return pole_table(title, self.poles, self.pole_error, multiplicity=self.multiplicities)
 
 
 def _generator(poles: np.ndarray, groups: list[np.ndarray], length: int, real: bool) -> np.ndarray:
-    values = _terms(poles, groups, length).values(np.concatenate([poles[:0], *groups]))
+    values = generator_of(poles, groups, length)
     return values.real if real else values
 
 
@@ -132,13 +133,14 @@ def general_vandermonde_decomposition(
     )
     counts = arrays.in_library_of(np.array([len(group) for group in groups], int), poles)
     draft = ConfluentDecomposition(poles, counts, tuple(groups), tensor.shape, 0.0, real)
-    residual = relative_residual(h, _generator(*draft._on_host(), len(h), real))
-    eps = float(precision.eps)
-    if residual > max(eps**0.6 + 4 * len(h) * eps, 100 * (tol or 0)):
+    rebuilt, eps = _generator(*draft._on_host(), len(h), real), float(precision.eps)
+    miss = worst_miss(h, rebuilt, found.sizes[: len(h)])
+    if miss > max(eps**0.6 + 4 * len(h) * eps, 100 * (tol or 0)):
         warn(
-            f"The decomposition leaves a relative residual of {residual:.1e}: its poles are "
-            "ill-conditioned. nodal_vandermonde_decomposition is always accurate."
+            f"The decomposition misses a generator entry by {miss:.1e} of its size: its poles are "
+            "ill-conditioned. nodal_vandermonde_decomposition is accurate beside the largest entry."
         )
     elif not found.clear:
         warn(UNCLEAR_RANK + "hankel_tl.exact.rank has no rounding.")
-    return replace(draft, residual=residual)
+    pole_error = as_pole_error(found.pole_errors[order], poles)
+    return replace(draft, residual=relative_residual(h, rebuilt), pole_error=pole_error)

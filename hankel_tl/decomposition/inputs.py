@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import square_dimension
 from hankel_tl.core.tensor import as_hankel
+from hankel_tl.decomposition.rational import looks_exact
 from hankel_tl.errors import HankelValueError, as_integer
 
 UNCLEAR_RANK = (
@@ -80,9 +82,15 @@ def underflow_level(generator: np.ndarray, precision: Any) -> float:
     return float(precision.tiny) * max(1.0, float(abs(generator[0])))
 
 
-def stands_clear(value: float, threshold: float, precision: Any) -> bool:
-    """Whether the least value that was kept is far enough above rounding to fix the rank."""
-    return value > (10 if precision.bits == 32 else 300) * threshold
+def stands_clear(kept: np.ndarray, size: int, threshold: float, precision: Any) -> bool:
+    """Whether the values kept of `size`, largest first, end far enough above rounding.
+
+    If they fall steadily, the next may have fallen below it, and then the rank is too low.
+    """
+    margin = 10.0 if precision.bits == 32 else 300.0
+    if 3 <= len(kept) < size:
+        margin = max(margin, 10 * min(kept[-2] / kept[-1], 10 * kept[-3] / kept[-2]))
+    return not len(kept) or bool(kept[-1] > margin * threshold)
 
 
 def as_random_state(seed: Any) -> np.random.RandomState:
@@ -91,3 +99,16 @@ def as_random_state(seed: Any) -> np.random.RandomState:
     return np.random.RandomState(
         None if seed is None else as_integer(seed, "random_state", 0) % 2**32
     )
+
+
+def least_noise(h: np.ndarray, precision: Any, tol: float | None) -> float:
+    """The relative error of each entry that a `pole_error` allows for, however well poles fit."""
+    rounding = np.finfo(float) if looks_exact(h, precision) else precision
+    return max(2 * float(rounding.eps), tol or 0)
+
+
+def as_pole_error(errors: np.ndarray, poles: Array) -> Array:
+    """Errors on the host, with the rounding of `poles` added, in their library and precision."""
+    sizes = np.nan_to_num(abs(arrays.on_host(poles)), posinf=0)
+    with np.errstate(over="ignore"):
+        return arrays.like(errors + float(arrays.finfo(poles).eps) * sizes, poles)

@@ -11,7 +11,8 @@ from hankel_tl.backends import arrays, registry
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.tensor import HankelTensor
-from hankel_tl.decomposition.inputs import host_generator, relative_residual
+from hankel_tl.decomposition.grading import envelope, worst_miss
+from hankel_tl.decomposition.inputs import as_pole_error, host_generator, relative_residual
 from hankel_tl.decomposition.vandermonde import VandermondeDecomposition, vandermonde_factor
 from hankel_tl.errors import HankelValueError, as_integer, warn
 from hankel_tl.limits import check_size
@@ -52,11 +53,12 @@ def nodal_vandermonde_decomposition(
     accuracy = float(arrays.finfo(tensor.generator).eps) ** 0.6
     if nodes is None or np.isscalar(nodes):
         count = len(h) if nodes is None else as_integer(nodes, "nodes")
-        result = _on_roots_of_unity(tensor, h, count)
+        result, rebuilt = _on_roots_of_unity(tensor, h, count)
         if result.residual > accuracy:
             raise HankelValueError(
                 f"The generator does not have the period {count}, so it needs {len(h)} nodes."
             )
+        _warn_if_small_entries_are_lost(h, rebuilt)
         return result
     nodes, generator = arrays.promote([arrays.as_vector(nodes, "nodes"), tensor.generator])
     points = arrays.to_numpy(nodes)
@@ -75,15 +77,29 @@ def nodal_vandermonde_decomposition(
         raise HankelValueError(
             "The powers of these nodes are dependent in floating point. Use roots of unity."
         ) from error
-    residual = relative_residual(h, arrays.to_numpy(matrix @ coefficients))
+    residual = relative_residual(h, rebuilt := arrays.to_numpy(matrix @ coefficients))
     if residual > accuracy:
         warn(
             f"These nodes are ill-conditioned: the residual is {residual:.1e}. Use roots of unity."
         )
-    return VandermondeDecomposition(arrays.pad(nodes, 0, 0), coefficients, tensor.shape, residual)
+    else:
+        _warn_if_small_entries_are_lost(h, rebuilt)
+    poles, exact = arrays.pad(nodes, 0, 0), arrays.like(np.zeros(len(h)), nodes)
+    return VandermondeDecomposition(poles, coefficients, tensor.shape, residual, None, exact)
 
 
-def _on_roots_of_unity(tensor: HankelTensor, h: np.ndarray, count: int) -> FourierDecomposition:
+def _warn_if_small_entries_are_lost(h: np.ndarray, rebuilt: np.ndarray) -> None:
+    # A zero has no size of its own, and its neighbours' may have underflowed.
+    if (miss := worst_miss(h, np.where(h == 0, 0, rebuilt), envelope(h))) > 0.01:
+        warn(
+            f"The decomposition misses a small generator entry by {miss:.1e} of its size. Choose "
+            "nodes whose powers grow as the entries do, or use general_vandermonde_decomposition."
+        )
+
+
+def _on_roots_of_unity(
+    tensor: HankelTensor, h: np.ndarray, count: int
+) -> tuple[FourierDecomposition, np.ndarray]:
     check_size(16 * count, f"{count} nodes", "Use fewer")
     generator: Array = tensor.generator
     poles = arrays.like(np.exp(2j * np.pi * np.arange(count) / count), generator)
@@ -92,5 +108,6 @@ def _on_roots_of_unity(tensor: HankelTensor, h: np.ndarray, count: int) -> Fouri
     )
     coefficients = registry.fft_for(period).fft(period, -1, 1)
     fields, real = (poles, coefficients, tensor.shape), not arrays.is_complex(generator)
-    rebuilt = FourierDecomposition(*fields, 0.0, real=real).to_hankel().generator
-    return FourierDecomposition(*fields, relative_residual(h, arrays.to_numpy(rebuilt)), real=real)
+    rebuilt = arrays.to_numpy(FourierDecomposition(*fields, 0.0, real=real).to_hankel().generator)
+    residual, errors = relative_residual(h, rebuilt), as_pole_error(np.zeros(count), poles)
+    return FourierDecomposition(*fields, residual, pole_error=errors, real=real), rebuilt

@@ -8,6 +8,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
+from hankel_tl.decomposition.inputs import least_noise
 from hankel_tl.decomposition.refine import Problem
 from hankel_tl.decomposition.strength import ScaledMatrix
 from hankel_tl.decomposition.terms import Terms
@@ -79,16 +80,16 @@ def _refined(
     """Gauss-Newton on the first `length` entries, each weighted by its own size."""
     if not len(poles):
         return Rule(poles, poles, float(abs(matrix.h / matrix.entry_sizes)[:length].max(initial=0)))
-    exponent = np.frexp(matrix.entry_sizes[:length].max())[1]
-    h, sizes = (np.ldexp(x[:length], -exponent) for x in (matrix.h, matrix.entry_sizes))
-    weights = 1 / np.maximum(sizes, 1e-290)
-    fit = Problem.weighted(h, weights).refine(
-        Terms.of(poles, length), n_iter_max=n_iter_max, tol=0.3, tick=tick
-    )
-    poles, anchored = fit.terms.poles, fit.coefficients[:, 0]
-    coefficients = np.concatenate(fit.terms.from_the_start(np.ldexp(anchored, exponent)))
+    problem = Problem(matrix.h[:length], matrix.entry_sizes[:length])
+    fit = problem.refine(Terms.of(poles, length), n_iter_max=n_iter_max, tol=0.3, tick=tick)
+    poles, coefficients = fit.terms.poles, np.concatenate(problem.coefficients(fit))
     if (coefficients <= 0).any():  # rounding error was taken for a pole
         return _refined(matrix, poles[coefficients > 0], length, tick, n_iter_max)
-    error = float(abs((h - fit.terms.values(anchored)) * weights).max())
     order = np.argsort(poles)
-    return Rule(poles[order], coefficients[order], error)
+    return Rule(poles[order], coefficients[order], float(problem.misses(fit).max()))
+
+
+def pole_errors(matrix: ScaledMatrix, rule: Rule) -> np.ndarray:
+    noise = least_noise(matrix.h, matrix.precision, matrix.tol)
+    problem = Problem(matrix.h, matrix.entry_sizes)
+    return problem.pole_errors(Terms.of(rule.poles, len(matrix.h)), noise)

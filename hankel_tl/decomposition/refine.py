@@ -7,100 +7,82 @@ approximation of the Jacobian. Memory beyond the data is therefore that of one b
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from hankel_tl.decomposition.grading import ldexp
 from hankel_tl.decomposition.pencil import triangular_factor
 from hankel_tl.decomposition.terms import Terms, blocks
 from hankel_tl.progress import Tick, silent
-
-
-class Group(NamedTuple):
-    """Channels that share their row weights. A weight of zero marks a gap."""
-
-    channels: np.ndarray
-    weights: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     terms: Terms
     coefficients: np.ndarray
-    """A row for each function of `terms` and a column for each channel."""
+    """One for each function of `terms`, in the units of the problem's `data`."""
     cost: float
     """The norm of the weighted residual."""
-    triangles: list[np.ndarray]
-    """For each group, the R factor of the weighted terms and their derivatives."""
     jacobian: np.ndarray
     target: np.ndarray
-    converged: bool = True
 
 
 class Problem:
-    """Weighted least squares for the columns of `data`, which share their poles."""
+    """Least squares for a generator, with each entry's error measured against its own size."""
 
-    def __init__(self, data: np.ndarray, groups: list[Group]) -> None:
-        self.data, self.groups = data, groups
+    def __init__(self, h: np.ndarray, sizes: np.ndarray) -> None:
+        lowest, highest = np.frexp([sizes.min(), sizes.max()])[1].tolist()
+        self.exponent = highest - min((highest - lowest) // 2, 490)
+        self.data = ldexp(h, -self.exponent)
+        self.weights = 1 / np.maximum(np.ldexp(sizes, -self.exponent), 2.0**-490)
 
-    @classmethod
-    def weighted(cls, values: np.ndarray, weights: np.ndarray) -> Problem:
-        return cls(values[:, None], [Group(np.array([0]), weights)])
+    def misses(self, fit: Fit) -> np.ndarray:
+        """Each entry's error, relative to its size."""
+        with np.errstate(all="ignore"):
+            misses = abs(self.data - fit.terms.values(fit.coefficients)) * self.weights
+        return np.nan_to_num(misses, nan=np.inf, posinf=np.inf)
+
+    def term_sizes(self, fit: Fit) -> np.ndarray:
+        """For each entry, the sum of the sizes of its terms, in the generator's units."""
+        return np.nan_to_num(ldexp(fit.terms.values(fit.coefficients, True), self.exponent))
+
+    def coefficients(self, fit: Fit) -> list[np.ndarray]:
+        """Each pole's coefficients, in the generator's units."""
+        with np.errstate(all="ignore"):
+            return fit.terms.from_the_start(ldexp(fit.coefficients, self.exponent))
 
     def solve(self, terms: Terms, free: np.ndarray, guess: np.ndarray | None = None) -> Fit:
         """The best coefficients for these poles. Correcting a `guess` gains the last digits."""
         count, dtype = terms.count, np.result_type(terms.bases, self.data)
-        coefficients = (
-            np.zeros((count, self.data.shape[1]), dtype) if guess is None else guess.copy()
-        )
-        tops = np.cumsum(terms.multiplicities)[free] - 1
-        squares, triangles, jacobians, targets = 0.0, [], [], []
-        for group in self.groups:
-            with np.errstate(all="ignore"):
-                triangle, projected, rest = self._reduce(terms, free, group, coefficients)
-                squares += rest + _squared(projected[count:])
-                if not np.isfinite(triangle).all():
-                    squares = np.inf
-                elif np.isfinite(squares):
-                    change = least_squares(triangle[:count, :count], projected[:count])
-                    squares += _squared(triangle[:count, :count] @ change - projected[:count])
-            if not np.isfinite(squares):
-                return Fit(terms, coefficients, np.inf, [], np.zeros((0, len(free))), np.zeros(0))
-            coefficients[:, group.channels] += change
-            slopes = coefficients[tops][:, group.channels].T * terms.multiplicities[free]
-            jacobians += list(triangle[count:, count:] * slopes[:, None])
-            targets.append(projected[count:].T.ravel())
-            triangles.append(triangle)
-        return Fit(
-            terms, coefficients, squares**0.5, triangles, np.vstack(jacobians), np.hstack(targets)
-        )
+        guess = np.zeros(count, dtype) if guess is None else guess
+        with np.errstate(all="ignore"):
+            both = self._reduce(terms, free, guess)
+            if not np.isfinite(both).all():
+                return Fit(terms, guess, np.inf, np.zeros((0, len(free))), np.zeros(0))
+            triangle, residual = both[:, :-1], both[:, -1]
+            change = least_squares(triangle[:count, :count], residual[:count])
+            cost = float(np.linalg.norm(residual - triangle[:, :count] @ change))
+            coefficients, counts = guess + change, terms.multiplicities
+            slopes = coefficients[np.cumsum(counts)[free] - 1] * counts[free]
+            return Fit(
+                terms, coefficients, cost, triangle[count:-1, count:] * slopes, residual[count:-1]
+            )
 
-    def _reduce(
-        self, terms: Terms, free: np.ndarray, group: Group, coefficients: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The R factor, the residual in the basis Q, and the squared norm of the rest of it."""
-        width, rest = terms.count + len(free), 0.0
-        triangle = np.zeros((width, width), coefficients.dtype)
-        projected = np.zeros((width, len(group.channels)), coefficients.dtype)
+    def _reduce(self, terms: Terms, free: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The R factor of the weighted terms, their derivatives and the residual."""
+        width = terms.count + len(free) + 1
+        triangle = np.zeros((0, width), coefficients.dtype)
         for rows in blocks(len(self.data), width):
-            table, weights = terms.table(rows, free), group.weights[rows, None]
-            model = table[:, : terms.count] @ coefficients[:, group.channels]
-            residual = np.vstack([projected, (self.data[rows, group.channels] - model) * weights])
-            table = np.vstack([triangle, table * weights])
-            if len(group.channels) <= width:  # Q is not needed, which halves the work
-                both = triangular_factor(np.hstack([table, residual]))
-                triangle, projected = both[:width, :width], both[:width, width:]
-                rest += _squared(both[width:])
-            else:
-                basis, triangle = np.linalg.qr(table)
-                projected = basis.conj().T @ residual
-                rest += _squared(residual - basis @ projected)
-        return triangle, projected, rest
+            table = terms.table(rows, free)
+            residual = self.data[rows] - table[:, : terms.count] @ coefficients
+            weighted = np.column_stack([table, residual]) * self.weights[rows, None]
+            triangle = triangular_factor(np.vstack([triangle, weighted]))
+        return np.pad(triangle, ((0, width - len(triangle)), (0, 0)))
 
     def refine(
         self,
-        start: Terms | Fit,
+        start: Terms,
         *,
         partners: np.ndarray | None = None,
         n_iter_max: int = 50,
@@ -111,9 +93,8 @@ class Problem:
 
         Poles at exactly zero or infinity stay, and `partners` stay each other's conjugates.
         """
-        free = np.flatnonzero((start if isinstance(start, Terms) else start.terms).bases != 0)
-        fit, damping = self.solve(start, free) if isinstance(start, Terms) else start, 0.0
-        fit = replace(fit, converged=True)  # an earlier refinement may have been cut short
+        free = np.flatnonzero(start.bases != 0)
+        fit, damping = self.solve(start, free), 0.0
         if fit.cost < np.inf and fit.terms.length < 2**16:
             fit = self.solve(fit.terms, free, fit.coefficients)
         for _ in range(n_iter_max):
@@ -121,7 +102,7 @@ class Problem:
                 return fit
             bases = fit.terms.bases.copy()
             with np.errstate(all="ignore"):  # a step that overflows costs infinity, and is refused
-                bases[free] += least_squares(fit.jacobian, fit.target[:, None], damping)[:, 0]
+                bases[free] += least_squares(fit.jacobian, fit.target, damping)
                 bases[free[abs(bases[free]) < 1e-150]] = 1e-150  # exactly zero would mean fixed
                 if partners is not None:
                     bases = (bases + bases[partners].conj()) / 2
@@ -139,11 +120,28 @@ class Problem:
                 return fit
             else:
                 damping = max(30 * damping, _first_damping(fit.jacobian))
-        return replace(fit, converged=False)
+        return fit
 
-
-def _squared(values: np.ndarray) -> float:
-    return float(np.vdot(values, values).real)
+    def pole_errors(self, terms: Terms, noise: float) -> np.ndarray:
+        """How far errors of `noise` times each entry's size, or the fit's own, move each pole."""
+        errors = np.zeros(len(terms.bases))
+        free = np.flatnonzero(np.isfinite(terms.poles))
+        if not free.size:
+            return errors
+        fit = self.solve(terms, free, self.solve(terms, free).coefficients)
+        spare = len(self.data) - terms.count - len(free)
+        errors[free] = np.inf
+        if np.isfinite(fit.cost) and np.isfinite(fit.jacobian).all():
+            matrix, scales = _unit_columns(fit.jacobian)
+            left, values, right = np.linalg.svd(matrix)
+            with np.errstate(all="ignore"):
+                inverse = (right.conj().T / values) @ left.conj().T
+                unexplained = max(fit.cost**2 - np.linalg.norm(fit.target) ** 2, 0)
+                level = max(noise, 4 * (unexplained / spare) ** 0.5 if spare > 0 else 0)
+                moves = level * np.linalg.norm(inverse, axis=1) + 2 * abs(inverse @ fit.target)
+                stretch = np.where(terms.mirrored, abs(terms.poles), 1)[free]
+                errors[free] = moves / scales * stretch * stretch
+        return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
 
 
 def _unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -156,10 +154,10 @@ def _first_damping(jacobian: np.ndarray) -> float:
     return max(float(np.linalg.svd(_unit_columns(jacobian)[0], compute_uv=False)[-1]) ** 2, 1e-14)
 
 
-def least_squares(matrix: np.ndarray, targets: np.ndarray, damping: float = 0) -> np.ndarray:
+def least_squares(matrix: np.ndarray, target: np.ndarray, damping: float = 0) -> np.ndarray:
     """A solution that does not depend on the sizes of the columns."""
     matrix, scales = _unit_columns(matrix)
     if damping:
         matrix = np.vstack([matrix, damping**0.5 * np.eye(len(scales))])
-        targets = np.vstack([targets, np.zeros((len(scales), targets.shape[1]))])
-    return np.linalg.lstsq(matrix, targets, rcond=1e-15)[0] / scales[:, None]
+        target = np.pad(target, (0, len(scales)))
+    return np.linalg.lstsq(matrix, target, rcond=1e-15)[0] / scales

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from hankel_tl.core.layout import square_dimension
+from hankel_tl.decomposition.grading import envelope
 from hankel_tl.errors import SizeLimitError, require
 
 MAX_MONOMIALS = 60
@@ -25,80 +26,119 @@ class Squares(NamedTuple):
     terms: list[np.ndarray]
     residual: float
     definite: bool
+    """Whether the Gram matrix is positive by more than rounding. If not, they prove nothing."""
 
 
 def orders_to_try(order: int, length: int) -> list[int]:
     """The even divisors of `order` above 2 whose programs are within the limits, lowest first."""
     orders = [
-        lower
-        for lower in range(4, min(order, MAX_ORDER) + 1, 2)
-        if order % lower == 0
-        and math.comb((length - 1) // lower + lower // 2, lower // 2) <= MAX_MONOMIALS
+        lower for lower in range(4, order + 1, 2) if order % lower == 0 and _fits(lower, length)
     ]
     if order > 2 and not orders:
+        check_limits(order, length)
+    return orders
+
+
+def _fits(order: int, length: int) -> bool:
+    monomials = math.comb((length - 1) // order + order // 2, order // 2)
+    return order <= MAX_ORDER and monomials <= MAX_MONOMIALS
+
+
+def check_limits(order: int, length: int) -> None:
+    if not _fits(order, length):
         raise SizeLimitError(
             f"The semidefinite program for this tensor is past the limit of {MAX_MONOMIALS} "
             f"monomials and order {MAX_ORDER}. Use a smaller dimension."
         )
-    return orders
+
+
+class Program:
+    """The Gram matrices of forms in variables that are multiplied by `scales`.
+
+    Monomials are weighted so that the identity matrix is the form `norm(y)**order`.
+    """
+
+    def __init__(self, order: int, scales: np.ndarray) -> None:
+        self.basis = list(itertools.combinations_with_replacement(range(len(scales)), order // 2))
+        self.counts = np.array([_arrangements(monomial) for monomial in self.basis])
+        numbers: dict[tuple[int, ...], int] = {}
+        pairs = itertools.product(self.basis, repeat=2)
+        rows = [numbers.setdefault(tuple(sorted(a + b)), len(numbers)) for a, b in pairs]
+        entries = np.sqrt(np.outer(self.counts, self.counts)).ravel()
+        norms = np.sqrt(np.bincount(rows, entries**2))
+        self.constraints = scipy.sparse.csr_array(
+            (entries / norms[rows], (rows, np.arange(len(rows))))
+        )
+        self.monomials = np.array(list(numbers))
+        self._units = norms * scales[self.monomials].prod(axis=1)
+
+    def form(self, h: np.ndarray) -> np.ndarray:
+        """The targets of the constraints for a Hankel form."""
+        counts = np.array([_arrangements(tuple(monomial)) for monomial in self.monomials])
+        return np.asarray(counts * h[self.monomials.sum(axis=1)] / self._units)
+
+    def norm(self, p: int) -> np.ndarray:
+        """The targets for `norm(x, p)**order`, where p is 2 or the order."""
+        starts = self.monomials[:, ::p]
+        used = (starts == self.monomials[:, p - 1 :: p]).all(axis=1)
+        return np.asarray(used * [_arrangements(tuple(row)) for row in starts] / self._units)
+
+    def solve(
+        self, targets: np.ndarray, direction: np.ndarray, margin: float = 0.0
+    ) -> tuple[float, np.ndarray] | None:
+        """The largest t for which `targets - t direction` has a Gram matrix above `margin`."""
+        cvxpy = require("cvxpy", "sdp")
+        require("clarabel", "sdp")
+        size = len(self.basis)
+        gram, t = cvxpy.Variable((size, size), symmetric=True), cvxpy.Variable()
+        matches = self.constraints @ cvxpy.vec(gram, order="C") == targets - t * direction
+        problem = cvxpy.Problem(cvxpy.Maximize(t), [matches, gram >> margin * np.eye(size)])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # callers verify it
+            try:
+                problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+            except cvxpy.SolverError:
+                return None
+        return None if gram.value is None else (float(t.value), gram.value)
+
+    def corrected(self, gram: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The constraints are orthonormal, so this removes the solver's error from them."""
+        errors = targets - self.constraints @ gram.ravel()
+        return np.asarray(gram + (self.constraints.T @ errors).reshape(gram.shape))
+
+    def rounding(self, *parts: np.ndarray) -> float:
+        """How far rounding can move an eigenvalue of a Gram matrix that is made from these."""
+        steps = len(self.basis) + 2 * self.monomials.shape[1]
+        return float(steps * np.finfo(float).eps * sum(map(np.linalg.norm, parts)))
 
 
 def find_squares(h: np.ndarray, order: int) -> Squares | None:
     """Symmetric tensors of half the order whose squared forms add up to the form, if any."""
     dim, peak = square_dimension(len(h), order), abs(h).max()
-    basis = list(itertools.combinations_with_replacement(range(dim), order // 2))
     # The variables are scaled to give each pure power the coefficient 1.
-    pure = abs(h[::order]) / peak
-    scales = np.where(pure > 1e-100, pure, 1) ** (1 / order)
-    counts = np.array([_arrangements(monomial) for monomial in basis])
-
-    numbers: dict[tuple[int, ...], int] = {}
-    rows = [numbers.setdefault(tuple(sorted(a + b)), len(numbers)) for a in basis for b in basis]
-    targets = np.array(
-        [_arrangements(m) * h[sum(m)] / peak / scales[list(m)].prod() for m in numbers]
-    )
-    entries = np.sqrt(np.outer(counts, counts)).ravel()
-    norms = np.sqrt(np.bincount(rows, entries**2))
-    constraints = scipy.sparse.csr_array((entries / norms[rows], (rows, np.arange(len(rows)))))
-    targets /= norms
-
-    gram = _most_definite_gram(constraints, targets, len(basis))
-    if gram is None:
+    pure = np.where(h, abs(h), envelope(h))[::order] / peak
+    scales = np.maximum(pure, 1e-290) ** (1 / order)
+    program = Program(order, scales)
+    targets, identity = program.form(h / peak), np.eye(len(program.basis))
+    if abs(targets).max() > 1e12:  # the pure powers cannot outweigh such a term
         return None
-    # The constraints are orthonormal, so this removes the solver's error from them.
-    gram += (constraints.T @ (targets - constraints @ gram.ravel())).reshape(gram.shape)
+    if not (solved := program.solve(targets, program.constraints @ identity.ravel())):
+        return None
+    gram = program.corrected(solved[1] + solved[0] * identity, targets)
     values, vectors = np.linalg.eigh(gram)
     if values[0] < -_TOLERANCE:
         return None
     kept = values > 1e-13 * values[-1]
     factor = (vectors[:, kept] * np.sqrt(values[kept])).T[::-1]
-    errors = constraints @ (factor.T @ factor).ravel() - targets
-    factor = factor * [math.sqrt(peak) * scales[list(m)].prod() for m in basis] / np.sqrt(counts)
-    places = {monomial: place for place, monomial in enumerate(basis)}
+    errors = program.constraints @ (factor.T @ factor).ravel() - targets
+    factor *= math.sqrt(peak) * scales[program.basis].prod(axis=1) / np.sqrt(program.counts)
+    places = {monomial: place for place, monomial in enumerate(program.basis)}
     lookup = [places[tuple(sorted(i))] for i in itertools.product(range(dim), repeat=order // 2)]
     terms = [row[lookup].reshape((dim,) * (order // 2)) for row in factor]
-    return Squares(terms, float(np.linalg.norm(errors) / np.linalg.norm(targets)), bool(kept.all()))
+    residual = float(np.linalg.norm(errors) / np.linalg.norm(targets))
+    return Squares(terms, residual, bool(values[0] > program.rounding(gram)))
 
 
 def _arrangements(monomial: tuple[int, ...]) -> float:
     repeats = math.prod(map(math.factorial, Counter(monomial).values()))
     return math.factorial(len(monomial)) / repeats
-
-
-def _most_definite_gram(
-    constraints: scipy.sparse.csr_array, targets: np.ndarray, size: int
-) -> np.ndarray | None:
-    cvxpy = require("cvxpy", "sdp")
-    require("clarabel", "sdp")
-    gram, margin = cvxpy.Variable((size, size), symmetric=True), cvxpy.Variable()
-    problem = cvxpy.Problem(
-        cvxpy.Maximize(margin),
-        [constraints @ cvxpy.vec(gram, order="C") == targets, gram >> margin * np.eye(size)],
-    )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the caller verifies it
-        try:
-            problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-        except cvxpy.SolverError:
-            return None
-    return gram.value

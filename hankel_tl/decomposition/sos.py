@@ -83,6 +83,11 @@ def sos_decomposition(
         matrix = ScaledMatrix(h, arrays.finfo(tensor.generator), tol, tick)
         if method == "sdp" and not matrix.is_strong:
             if found := squares_by_program(h, tensor):
+                if (residual := found[0].residual) > 1e-10:
+                    warn(
+                        f"The squares miss the form by {residual:.1e} of its size, so they do not "
+                        "prove its sign. Call definiteness(H)."
+                    )
                 return found[0]
             raise HankelValueError(
                 "The semidefinite program found no sum of squares. "

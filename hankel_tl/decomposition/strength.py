@@ -7,6 +7,7 @@ therefore scaled to a unit diagonal before its eigenvalues are compared with rou
 from __future__ import annotations
 
 import math
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,7 @@ from hankel_tl.core.compact import CompactMatrix
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import entry_noise, host_generator, underflow_level
+from hankel_tl.decomposition.rational import MAX_LENGTH, Elimination, looks_exact
 from hankel_tl.errors import HankelValueError, SizeLimitError, as_real
 from hankel_tl.linalg.lanczos import leading_triplets
 from hankel_tl.linalg.operator import Operator
@@ -150,6 +152,19 @@ class ScaledMatrix:
         kept = values[values > threshold]
         blur = min(10 * threshold / kept[0] ** 0.5, threshold**0.5) if kept.size else 0
         return bool(outside <= blur * max(np.linalg.norm(column), growth))
+
+    @cached_property
+    def exact_rank(self) -> int | None:
+        """For entries that show no rounding: the rank if they are strong, or else -1."""
+        if len(self.h) > MAX_LENGTH or not looks_exact(self.h, self.precision):
+            return None
+        steps = Elimination([Fraction(entry) for entry in self.h.tolist()])
+        return -1 if steps.flaw else len(steps.rows) + bool(steps.at_infinity)
+
+    @property
+    def is_proved_strong(self) -> bool:
+        """Rounding is allowed for only in entries that may have been rounded."""
+        return self.is_strong and (self.rank == len(self.h) // 2 + 1 or self.exact_rank != -1)
 
     def factor(self) -> np.ndarray:
         """The `F` of shape (rank, size) for which `F.T @ F` is the scaled matrix."""

@@ -14,14 +14,16 @@ from hankel_tl.backends.arrays import Array
 from hankel_tl.core.constructors import exponential_sum, powers
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.grading import worst_miss
 from hankel_tl.decomposition.implicit import attach_gradients
 from hankel_tl.decomposition.inputs import (
     UNCLEAR_RANK,
+    as_pole_error,
     host_generator,
     relative_residual,
     stands_clear,
 )
-from hankel_tl.decomposition.quadrature import default_gamma, moment_rule
+from hankel_tl.decomposition.quadrature import default_gamma, moment_rule, pole_errors
 from hankel_tl.decomposition.strength import ScaledMatrix
 from hankel_tl.errors import HankelValueError, as_real, warn
 from hankel_tl.limits import check_size
@@ -42,6 +44,9 @@ class VandermondeDecomposition:
     """The norm of the error in the generator, relative to the generator's."""
     gamma: float | None = None
     """The value that stood for the entry after the generator's last, if one was needed."""
+    pole_error: Array = None
+    """For each pole, an estimate of its absolute error, from rounding in the entries or from
+    `tol`. It holds if the number of poles is right. None in a result stored by version 0.1."""
 
     def to_hankel(self) -> HankelTensor:
         """The tensor that the decomposition stands for."""
@@ -57,7 +62,7 @@ class VandermondeDecomposition:
 
     def __repr__(self) -> str:
         title = f"VandermondeDecomposition(shape={self.shape}, residual={self.residual:.1e})"
-        return table(title, {"pole": self.poles, "coefficient": self.coefficients})
+        return pole_table(title, self.poles, self.pole_error, coefficient=self.coefficients)
 
 
 def vandermonde_factor(poles: Array, size: int) -> Array:
@@ -89,6 +94,11 @@ def table(title: str, columns: Mapping[str, Sequence[Any]], most: int = 30) -> s
     hidden = len(next(iter(columns.values()))) - most
     lines = ["  " + "  ".join(row) for row in zip(*aligned)]
     return "\n".join([title, *lines, *[f"  and {hidden} more"] * (hidden > 0)])
+
+
+def pole_table(title: str, poles: Array, errors: Array, **columns: Array) -> str:
+    shown = {} if errors is None else {"error": [f"{e:.0e}" for e in arrays.on_host(errors)]}
+    return table(title, {"pole": poles, **shown, **columns})
 
 
 def vandermonde_decomposition(
@@ -135,6 +145,7 @@ def vandermonde_decomposition(
                 np.append(matrix.h, default_gamma(matrix.h)), precision, tol, tick
             )
         rule = moment_rule(matrix, tick)
+        errors = pole_errors(matrix, rule)
 
     poles, coefficients = (arrays.like(x, generator) for x in (rule.poles, rule.coefficients))
     if (
@@ -152,28 +163,22 @@ def vandermonde_decomposition(
             arrays.like(x, generator) for x in attach_gradients(moments, rule, matrix.entry_sizes)
         )
     if len(matrix.h) > len(h) and np.isinf(rule.poles).any():  # that term lies past the generator
-        poles, coefficients = poles[:-1], coefficients[:-1]
+        poles, coefficients, errors = poles[:-1], coefficients[:-1], errors[:-1]
 
     rebuilt = exponential_sum(arrays.on_host(poles), arrays.on_host(coefficients), len(h))
     _warn_if_doubtful(first, rebuilt)
     used = float(matrix.h[len(h)]) if len(matrix.h) > len(h) else None
-    return VandermondeDecomposition(
-        poles, coefficients, tensor.shape, relative_residual(h, rebuilt), used
-    )
+    residual, pole_error = relative_residual(h, rebuilt), as_pole_error(errors, poles)
+    return VandermondeDecomposition(poles, coefficients, tensor.shape, residual, used, pole_error)
 
 
 def _warn_if_doubtful(matrix: ScaledMatrix, rebuilt: np.ndarray) -> None:
     values, _, threshold = matrix.whole
-    with np.errstate(all="ignore"):
-        error = abs((matrix.h - rebuilt) / matrix.entry_sizes).max(
-            where=matrix.h != rebuilt, initial=0
-        )
+    error = worst_miss(matrix.h, rebuilt, matrix.entry_sizes)
     # Rounding a pole to working precision costs its k-th power k roundings.
     if not error <= 100 * threshold + 4 * len(rebuilt) * float(matrix.precision.eps):
         warn(f"The decomposition misses a generator entry by {error:.1e} of its size. {_EXACT}")
-    elif (
-        matrix.tol is None
-        and matrix.rank
-        and not stands_clear(values[-matrix.rank], threshold, matrix.precision)
+    elif matrix.tol is None and not stands_clear(
+        values[::-1][: matrix.rank], matrix.size, threshold, matrix.precision
     ):
         warn(UNCLEAR_RANK + _EXACT)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from hankel_tl.backends import arrays
 from hankel_tl.core.layout import as_order, square_dimension
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import as_random_state
@@ -49,13 +48,15 @@ def examine_conjecture(
     detached = HankelTensor(h, order=order)
 
     def is_negative(pair: Eigenpair | None) -> bool:
-        return pair is not None and bool(arrays.to_numpy(pair.value) < -1e-8 * abs(h).max())
+        return pair is not None and pair.bounds[1] < 0
 
-    if is_negative(lower):
+    if h_eigenvalue_bounds(detached)[0] >= 0:
+        verdict = "holds"
+    elif is_negative(lower):
         verdict = "premise fails"
     elif is_negative(higher):
         verdict = "possible counterexample"
-    elif (higher and higher.proved_extreme) or h_eigenvalue_bounds(detached)[0] >= 0:
+    elif higher and higher.bounds[0] >= 0:
         verdict = "holds"
     else:
         verdict = "undecided"

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.convolution.correlator import Correlator
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import as_random_state, host_generator
+from hankel_tl.decomposition.rational import looks_exact
 from hankel_tl.decomposition.sos import SumOfSquares, squares_by_program, squares_of_strong
-from hankel_tl.decomposition.strength import ScaledMatrix
+from hankel_tl.decomposition.strength import DENSE_UP_TO, ScaledMatrix
 from hankel_tl.errors import MissingExtraError, SizeLimitError
+from hankel_tl.spectral import plane
+from hankel_tl.spectral.accuracy import term_size
 from hankel_tl.spectral.equations import Equations
-from hankel_tl.spectral.search import Options, largest
+from hankel_tl.spectral.witness import witness
+
+_WITHIN_ROUNDING = ", to within the rounding of the entries"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +33,8 @@ class Definiteness:
     "indefinite" or "undecided". A semi-definite form may be definite by too little to show."""
     reason: str
     certificate: SumOfSquares | None = None
-    """Squares that add up to the form, or for a negative verdict to minus the form."""
+    """Squares that add up to the form, or for a negative verdict to minus the form. In dimension
+    2 a verdict can do without them."""
     positive_witness: Array = None
     """A vector at which the form is positive, if a search was needed and found one."""
     negative_witness: Array = None
@@ -55,40 +60,42 @@ def definiteness(tensor: HankelTensor, *, random_state: Any = 0) -> Definiteness
     for sign in (1, -1) if order % 2 == 0 else ():
         matrix = ScaledMatrix(sign * h, precision)
         try:
-            strong = matrix.is_strong
+            strong = matrix.is_proved_strong
         except SizeLimitError:
             continue
         if strong:
-            # As many distinct Vandermonde vectors as the dimension span the whole space.
-            verdict = _verdict(sign, matrix.rank >= dim)
-            return Definiteness(
-                verdict, "the associated matrix has that sign", squares_of_strong(matrix, tensor)
-            )
+            definite = _is_definite(matrix, order, dim)
+            proviso = _WITHIN_ROUNDING * (not definite and matrix.exact_rank is None)
+            reason = "the associated matrix has that sign" + proviso
+            return Definiteness(_verdict(sign, definite), reason, squares_of_strong(matrix, tensor))
         if order == 2:
             hints[-sign] = np.zeros(dim)
             hints[-sign][matrix.indices] = (
                 matrix.whole[1][:, 0] * matrix.scales.min() / matrix.scales[matrix.indices]
             )
 
-    witnesses = {1: _witness(h, tensor, hints.get(1), random)}
+    witnesses = {1: witness(h, tensor, hints.get(1), random)}
     if order % 2:
         witnesses[-1] = None if witnesses[1] is None else -witnesses[1]
     else:
-        witnesses[-1] = _witness(-h, tensor, hints.get(-1), random)
+        witnesses[-1] = witness(-h, tensor, hints.get(-1), random)
     evidence = {"positive_witness": witnesses[1], "negative_witness": witnesses[-1]}
     open_signs = [sign for sign in (1, -1) if witnesses[-sign] is None]
     if not open_signs:
         return Definiteness("indefinite", "the form takes both signs", **evidence)
-    reason = "No sum of squares was found."
-    try:
-        for sign in open_signs if order % 2 == 0 else ():
-            if found := squares_by_program(sign * h, tensor):
-                reason = "a semidefinite program found a sum of squares"
-                return Definiteness(_verdict(sign, found[1]), reason, found[0], **evidence)
-    except (MissingExtraError, SizeLimitError) as error:
-        reason = str(error)
+    obstacle = "No sum of squares was found that is clear of rounding error."
+    for sign in open_signs if order % 2 == 0 else ():
+        try:
+            squares, definite = squares_by_program(sign * h, tensor) or (None, False)
+        except (MissingExtraError, SizeLimitError) as error:
+            squares, definite, obstacle = None, False, str(error)
+        if definite:
+            reason = "a semidefinite program found a sum of squares"
+            return Definiteness(_verdict(sign, True), reason, squares, **evidence)
+        if dim == 2 and (by_roots := _by_roots(sign * h, order, precision)):
+            return Definiteness(_verdict(sign, by_roots[0]), by_roots[1], squares, **evidence)
     return Definiteness(
-        "undecided", f"a search found only one sign, which proves nothing. {reason}", **evidence
+        "undecided", f"a search found only one sign, which proves nothing. {obstacle}", **evidence
     )
 
 
@@ -96,46 +103,29 @@ def _verdict(sign: int, definite: bool) -> str:
     return f"{'positive' if sign > 0 else 'negative'} {'definite' if definite else 'semi-definite'}"
 
 
-def _witness(
-    h: np.ndarray, tensor: HankelTensor, hint: np.ndarray | None, random: np.random.RandomState
-) -> Array:
-    """A vector at which the form of `h` is positive by more than rounding error, or None."""
-    order, dim = tensor.ndim, tensor.shape[0]
-    margin = 1e-5 if arrays.is_single(tensor.generator) else 1e-11
-    h = h / abs(h).max()
-
-    def candidates() -> Iterator[np.ndarray]:
-        pure = h[::order]
-        at = int((abs(pure) if order % 2 else pure).argmax())
-        yield np.eye(1, dim, at)[0] * (np.sign(pure[at]) or 1)
-        if hint is not None:
-            yield hint
-        yield from _searched(h, order, np.ones(dim), random)
-        # Rescaling the variables by powers keeps the Hankel structure, and levels graded entries.
-        if (
-            dim > 1
-            and h[0]
-            and h[-1]
-            and abs(tilt := np.log(abs(h[0] / h[-1])) / (len(h) - 1)) * len(h) > 5
-        ):
-            levelled = h * np.exp(tilt * (np.arange(len(h)) - len(h) / 2))
-            yield from _searched(levelled, order, np.exp(tilt * (np.arange(dim) - dim / 2)), random)
-
-    for x in candidates():
-        vector = arrays.like(x, tensor.generator)
-        x = arrays.on_host(vector)
-        value, size = (Correlator(g)([(y, order)]).item() for g, y in ((h, x), (abs(h), abs(x))))
-        if value > margin * size:
-            return vector
-    return None
+def _is_definite(matrix: ScaledMatrix, order: int, dim: int) -> bool:
+    """Whether a strong tensor's form is positive by more than rounding could take away."""
+    if matrix.rank == matrix.size:
+        return True
+    if matrix.exact_rank is not None:  # so many Vandermonde vectors span the whole space
+        return matrix.exact_rank >= dim
+    if matrix.rank < dim or matrix.size > DENSE_UP_TO or matrix.h[0] <= 0:
+        return False
+    # The form is the mean m-th power of a polynomial, at least its mean square to the m/2.
+    lowest, threshold = matrix.spectrum(np.arange(dim))[0][0], matrix.whole[2]
+    sizes = 2 * np.log(matrix.scales / matrix.scales[0])
+    spread = scipy.special.logsumexp(2 * sizes[:: order // 2] / order - sizes[:dim])
+    return bool(lowest > threshold and np.log(lowest) > np.log(2 * threshold) * 2 / order + spread)
 
 
-def _searched(
-    h: np.ndarray, order: int, scales: np.ndarray, random: np.random.RandomState
-) -> Iterator[np.ndarray]:
-    for kind in ("z", "h") if order % 2 == 0 else ("z",):
-        if order > 1 and (
-            found := largest(Equations(h, order, kind), Options(random, n_iter_max=300))
-        ):
-            x = found.vector * scales
-            yield x / abs(x).max()
+def _by_roots(h: np.ndarray, order: int, precision: Any) -> tuple[bool, str] | None:
+    """Whether a nonnegative form of two variables is definite, and why. None for any other."""
+    if order > plane.MAX_ORDER:
+        return None
+    equations, exact = Equations(h, order, "h"), looks_exact(h, precision)
+    pairs, noise = plane.eigenpairs(equations), 0 if exact else 2 * float(precision.eps)
+    slack = [pair.error + noise * term_size(equations, pair.vector) for pair in pairs]
+    if any(pair.value < -own for pair, own in zip(pairs, slack)):
+        return None
+    definite = all(pair.value > own for pair, own in zip(pairs, slack))
+    return definite, "every eigenvalue has that sign" + _WITHIN_ROUNDING * (not (definite or exact))

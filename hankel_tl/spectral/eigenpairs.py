@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +15,9 @@ from hankel_tl.decomposition.inputs import as_random_state, host_generator
 from hankel_tl.errors import HankelValueError, as_integer, as_real, check_choice, warn
 from hankel_tl.progress import progress
 from hankel_tl.spectral import plane
-from hankel_tl.spectral.equations import Equations
-from hankel_tl.spectral.search import Found, Options, largest
+from hankel_tl.spectral.certificate import certified
+from hankel_tl.spectral.equations import Equations, Found
+from hankel_tl.spectral.search import Options, largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +34,15 @@ class Eigenpair:
     """Whether the residual is within the tolerance."""
     proved_extreme: bool
     """Whether no eigenvalue lies beyond this one. If false, it is only the best that was found."""
+    error: float = math.inf
+    """An estimate of the absolute error in `value`. Infinite in a pair stored by version 0.1."""
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    """The eigenvalue that was asked for lies between these. An end with no proof is infinite."""
 
     def __repr__(self) -> str:
         return (
             f"Eigenpair(value={arrays.to_numpy(self.value).item():.12g}, "
-            f"residual={self.residual:.1e}, converged={self.converged}, "
+            f"error={self.error:.1e}, residual={self.residual:.1e}, converged={self.converged}, "
             f"proved_extreme={self.proved_extreme})"
         )
 
@@ -45,6 +51,7 @@ def h_eigenpair(
     tensor: HankelTensor,
     which: str = "largest",
     *,
+    certify: bool = False,
     n_starts: int | None = None,
     n_iter_max: int = 1000,
     tol: float = 1e-10,
@@ -60,6 +67,9 @@ def h_eigenpair(
     tensor : HankelTensor
         Real, square, and of order at least 2.
     which : "largest" or "smallest"
+    certify : bool
+        At an even order, bound the extreme from its other side too, by a sum of squares. This
+        needs the `sdp` extra and at most 60 monomials: dimension 10 at order 4, or 6 at order 6.
     n_starts : int, optional
         The number of random starts. By default up to 600, or 4000 for H-eigenvalues of odd
         order, and fewer as the tensor grows.
@@ -71,13 +81,15 @@ def h_eigenpair(
     verbose : bool
         Show progress.
     """
-    return _extreme(tensor, "h", which, _options(n_starts, n_iter_max, tol, random_state), verbose)
+    options = _options(n_starts, n_iter_max, tol, random_state)
+    return _extreme(tensor, "h", which, certify, options, verbose)
 
 
 def z_eigenpair(
     tensor: HankelTensor,
     which: str = "largest",
     *,
+    certify: bool = False,
     n_starts: int | None = None,
     n_iter_max: int = 1000,
     tol: float = 1e-10,
@@ -88,7 +100,8 @@ def z_eigenpair(
 
     The value is an extreme of the form on the unit sphere. The arguments are as for `h_eigenpair`.
     """
-    return _extreme(tensor, "z", which, _options(n_starts, n_iter_max, tol, random_state), verbose)
+    options = _options(n_starts, n_iter_max, tol, random_state)
+    return _extreme(tensor, "z", which, certify, options, verbose)
 
 
 def all_eigenpairs(tensor: HankelTensor, kind: str = "h") -> list[Eigenpair]:
@@ -102,20 +115,17 @@ def all_eigenpairs(tensor: HankelTensor, kind: str = "h") -> list[Eigenpair]:
         raise HankelValueError(
             f"all_eigenpairs needs dimension 2, not {equations.dim}. Use {kind}_eigenpair."
         )
-    vectors = plane.eigenvectors(equations)
-    if vectors is None:
+    pairs = plane.eigenpairs(equations)
+    if plane.every_vector_is_one(equations):
         raise HankelValueError(f"Every vector is an eigenvector. {kind}_eigenpair gives the value.")
-    if kind == "z" and tensor.ndim % 2:
-        vectors = np.vstack([vectors, -vectors])
-    if not len(vectors):
-        return []
-    values, residuals = (column.tolist() for column in equations.judge(vectors))
-    ends = min(values), max(values)
-    found = [
-        Found(x, value, error, value in ends) for x, value, error in zip(vectors, values, residuals)
-    ]
     return [
-        as_eigenpair(tensor, equations, pair) for pair in sorted(found, key=lambda pair: pair.value)
+        as_eigenpair(
+            tensor,
+            equations,
+            pair._replace(proved=pair.value in (pairs[0].value, pairs[-1].value)),
+            (pair.value - pair.error, pair.value + pair.error),
+        )
+        for pair in pairs
     ]
 
 
@@ -139,14 +149,18 @@ def _options(n_starts: Any, n_iter_max: Any, tol: Any, random_state: Any) -> Opt
 
 
 def _extreme(
-    tensor: HankelTensor, kind: str, which: str, options: Options, verbose: bool
+    tensor: HankelTensor, kind: str, which: str, certify: bool, options: Options, verbose: bool
 ) -> Eigenpair:
     check_choice(which, "which", ("largest", "smallest"))
     h = spectral_generator(tensor, f"{kind}_eigenpair", differentiable=True)
-    with progress(verbose, "Eigenpair") as tick:
-        pair = find_extreme(
-            tensor, h, kind, 1 if which == "largest" else -1, options._replace(tick=tick)
+    if certify and tensor.ndim % 2:
+        raise HankelValueError(
+            f"certify needs an even order, not {tensor.ndim}: an odd form is no sum of squares. "
+            "h_eigenvalue_bounds takes any order."
         )
+    with progress(verbose, "Eigenpair") as tick:
+        sign = 1 if which == "largest" else -1
+        pair = find_extreme(tensor, h, kind, sign, options._replace(tick=tick), certify)
     if pair is None:
         verdict = (
             "has no real H-eigenvalue"
@@ -161,7 +175,12 @@ def _extreme(
 
 
 def find_extreme(
-    tensor: HankelTensor, h: np.ndarray, kind: str, sign: int, options: Options
+    tensor: HankelTensor,
+    h: np.ndarray,
+    kind: str,
+    sign: int,
+    options: Options,
+    certify: bool = False,
 ) -> Eigenpair | None:
     if kind == "z" and tensor.ndim % 2 and h.max() <= 0:
         flipped = True  # x -> -x negates an odd form, which makes this generator nonnegative
@@ -171,19 +190,25 @@ def find_extreme(
     found = largest(equations, options)
     if found is None:
         return None
+    found = certified(equations, found) if certify and not found.proved else found
     vector = found.vector if flipped == (sign < 0) else -found.vector
-    return as_eigenpair(
-        tensor, equations, found._replace(vector=vector, value=sign * found.value), options.tol
-    )
+    reached = found.value - found.error
+    bounds = (reached, found.ceiling) if sign > 0 else (-found.ceiling, -reached)
+    found = found._replace(vector=vector, value=sign * found.value)
+    return as_eigenpair(tensor, equations, found, bounds, options.tol)
 
 
 def as_eigenpair(
-    tensor: HankelTensor, equations: Equations, found: Found, tol: float = 1e-10
+    tensor: HankelTensor,
+    equations: Equations,
+    found: Found,
+    bounds: tuple[float, float],
+    tol: float = 1e-10,
 ) -> Eigenpair:
     x, generator = found.vector, tensor.generator
-    if not (equations.kind == "z" and tensor.ndim % 2) and -x.min() > x.max():
+    if not equations.is_odd and -x.min() > x.max():
         x = -x
-    value = arrays.like(np.array(found.value * equations.scale), generator)
+    value = arrays.like(np.array(found.value + 0.0), generator)
     arrays.check_no_overflow(value, "The eigenvalue")
     vector = arrays.like(x, generator)
     if not arrays.is_constant(generator):
@@ -197,4 +222,7 @@ def as_eigenpair(
             "Raise n_iter_max, or accept a larger tol."
         )
     value = value if arrays.is_torch(value) else value[()]
-    return Eigenpair(value, vector, found.residual, converged, bool(found.proved and converged))
+    returned = float(arrays.to_numpy(value))
+    error, proved = found.error + abs(returned - found.value), bool(found.proved and converged)
+    bounds = min(float(bounds[0]), returned), max(float(bounds[1]), returned)
+    return Eigenpair(value, vector, found.residual, converged, proved, float(error), bounds)

@@ -4,24 +4,41 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, minres
 
 from hankel_tl.backends.pointwise import power
 from hankel_tl.convolution.correlator import Correlator
+from hankel_tl.decomposition.grading import envelope
 from hankel_tl.errors import HankelOverflowError
 from hankel_tl.progress import Tick, silent
 
 DENSE_UP_TO = 300
+EPS = float(np.finfo(float).eps)
+
+
+class Found(NamedTuple):
+    """An eigenpair on the host, in the units of the generator as it was given."""
+
+    vector: np.ndarray
+    value: float
+    error: float
+    residual: float
+    ceiling: float = math.inf
+    """No eigenvalue is larger."""
+    proved: bool = False
 
 
 class Equations:
     """`H x^(m-1) = value * x**exponent` for unit rows x: the exponent is 1 for Z, m - 1 for H."""
 
     def __init__(self, h: np.ndarray, order: int, kind: str) -> None:
-        self.scale = float(abs(h).max()) or 1.0
-        self.h, self.order, self.kind = h / self.scale, order, kind
+        self.scale = 2.0 ** (math.frexp(abs(h).max())[1] - 1)  # so that dividing does not round
+        self.given, self.h, self.order, self.kind = h, h / self.scale, order, kind
+        self.is_odd = kind == "z" and order % 2 == 1
+        """Whether -x has the opposite value to x."""
         self.dim = (len(h) - 1) // order + 1
         if order * math.log10(self.dim) > 150:
             raise HankelOverflowError(
@@ -31,13 +48,23 @@ class Equations:
         self._correlator = Correlator(self.h)
 
     def apply(self, x: np.ndarray, entrywise: bool = False) -> np.ndarray:
-        return self._correlator([(x, self.order - 1)], entrywise=entrywise)
+        return self._correlator([(x, self.order - 1)], entrywise=entrywise or self.is_graded)
+
+    @cached_property
+    def is_graded(self) -> bool:
+        """Whether the tensor is small, and some rows are negligible beside others."""
+        return self.dim <= DENSE_UP_TO and bool(self.pure_sizes.min() < 1e-4)
+
+    @cached_property
+    def pure_sizes(self) -> np.ndarray:
+        """For each variable, the size of the entries around that of its pure power."""
+        return envelope(self.h, 1e-280)[:: self.order]
 
     def matrices(self, x: np.ndarray) -> np.ndarray:
         """The generators of the Hankel matrices `H x^(m-2)`."""
         if self.order == 2:
             return np.broadcast_to(self.h, (*x.shape[:-1], len(self.h)))
-        return self._correlator([(x, self.order - 2)], entrywise=False)
+        return self._correlator([(x, self.order - 2)], entrywise=self.is_graded)
 
     def errors(self, x: np.ndarray, product: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value that fits each row best, and what is left of the equations."""
@@ -51,41 +78,56 @@ class Equations:
     def _absolute(self) -> Correlator:
         return Correlator(abs(self.h))
 
+    @cached_property
+    def least_entry(self) -> float:
+        """Stands in for the sizes of terms that all vanish."""
+        return float(abs(self.h).min(where=self.h != 0, initial=1))
+
+    def term_sizes(self, x: np.ndarray, product: np.ndarray) -> np.ndarray:
+        """For each entry of the product with x, the sum of the sizes of its terms."""
+        if x.min() >= 0 and self.h.min() >= 0:
+            return product
+        return self._absolute([(abs(x), self.order - 1)], entrywise=self.is_graded)
+
     def judge(
         self, x: np.ndarray, product: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Values, and residuals relative to the sizes of the terms that the product adds up."""
         product = self.apply(x) if product is None else product
         values, errors = self.errors(x, product)
-        signed = x.min() < 0 or self.h.min() < 0
-        terms = self._absolute([(abs(x), self.order - 1)], entrywise=False) if signed else product
-        least = abs(self.h).min(where=self.h != 0, initial=1)
-        sizes = np.maximum(abs(terms).max(axis=-1), least)
+        sizes = np.maximum(abs(self.term_sizes(x, product)).max(axis=-1), self.least_entry)
         return values, abs(errors).max(axis=-1) / sizes
 
     def newton(self, x: np.ndarray, steps: int, tick: Tick = silent) -> np.ndarray:
         """For each row, the iterate with the smallest error. Steps are damped far from a root."""
         x = x / np.linalg.norm(x, axis=-1, keepdims=True)
         best, least, active = x.copy(), np.full(len(x), np.inf), np.arange(len(x))
+        lengths = np.full(len(x), np.inf)
         for remaining in reversed(range(steps + 1)):
             product = self.apply(x)
             values, errors = self.errors(x, product)
             sizes = abs(errors).max(axis=-1)
-            settled = (sizes > least[active] / 2) & (sizes < 1e-13) | (
-                sizes <= 1e-15 * abs(product).max(axis=-1)
+            # In a graded tensor, the large equations' rounding hides what the small ones gain.
+            settled = (sizes >= least[active] / 2) & (lengths < 1e-9) | (
+                sizes <= 1e-15 * abs(product).max(axis=-1) * (not self.is_graded)
             )
-            improved = sizes < least[active]
+            improved = (sizes < least[active]) | (lengths < 1e-9) & self.is_graded
             best[active[improved]], least[active[improved]] = x[improved], sizes[improved]
             active, x, values, errors = (a[~settled] for a in (active, x, values, errors))
             if not len(active) or not remaining:
                 break
-            solve = self._dense_steps if self.dim <= DENSE_UP_TO else self._iterative_steps
-            slopes = self.exponent * values[:, None] * x ** (self.exponent - 1)
-            step = solve(x, (self.order - 1) * self.matrices(x), slopes, errors)
-            x = x - step / np.maximum(2 * np.linalg.norm(step, axis=-1, keepdims=True), 1)
+            step = self.steps(x, values, errors)
+            lengths = np.linalg.norm(step, axis=-1)
+            x = x - step / np.maximum(2 * lengths[:, None], 1)
             x /= np.linalg.norm(x, axis=-1, keepdims=True)
             tick()
         return best
+
+    def steps(self, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """What Newton's method subtracts from each row."""
+        solve = self._dense_steps if self.dim <= DENSE_UP_TO else self._iterative_steps
+        slopes = self.exponent * values[:, None] * x ** (self.exponent - 1)
+        return solve(x, (self.order - 1) * self.matrices(x), slopes, errors)
 
     def _dense_steps(
         self, x: np.ndarray, generators: np.ndarray, slopes: np.ndarray, errors: np.ndarray
@@ -94,10 +136,11 @@ class Equations:
         system = np.zeros((len(x), self.dim + 1, self.dim + 1))
         system[:, :-1, :-1] = generators[:, k[:, None] + k]
         # The small shift keeps the system solvable at eigenvectors that are not isolated.
-        size = abs(generators).max(axis=-1, keepdims=True) + abs(slopes).max(axis=-1, keepdims=True)
-        system[:, k, k] += 1e-15 * size + 1e-200 - slopes
+        system[:, k, k] += 1e-15 * (abs(generators[:, ::2]) + abs(slopes)) + 1e-290 - slopes
         system[:, :-1, -1], system[:, -1, :-1] = power(x, self.exponent), x
         targets = np.pad(errors, ((0, 0), (0, 1)))[..., None]
+        rows = abs(system).max(axis=-1, keepdims=True)  # so that pivoting ignores the grading
+        system, targets = system / rows, targets / rows
         try:
             steps = np.linalg.solve(system, targets)
         except np.linalg.LinAlgError:
@@ -121,5 +164,5 @@ class Equations:
             return image - (image @ side) * side
 
         operator = LinearOperator((self.dim, self.dim), times, dtype=float)
-        size = abs(error).max()
+        size = abs(error).max() or 1.0
         return size * minres(operator, error / size, rtol=1e-8, maxiter=300)[0]

@@ -25,6 +25,7 @@ from hankel_tl.errors import (
 from hankel_tl.limits import check_size
 from hankel_tl.progress import silent
 from hankel_tl.spectral.eigenpairs import spectral_generator
+from hankel_tl.spectral.equations import Equations
 from hankel_tl.spectral.perron import perron
 from hankel_tl.spectral.quotient import Quotient, starting_points
 
@@ -100,7 +101,7 @@ def _convolution_product(order: int, q: int, y: np.ndarray, entrywise: bool = Tr
 def h_eigenvalue_bounds(
     tensor: HankelTensor, *, known: tuple[float, float] | None = None, lower_order: int = 2
 ) -> tuple[float, float]:
-    """An interval that holds every H-eigenvalue. An end that no theorem bounds is infinite.
+    """An interval that holds every H-eigenvalue.
 
     Parameters
     ----------
@@ -130,7 +131,8 @@ def h_eigenvalue_bounds(
         min(highest, 0.0) if negative else highest,
     )
     if order % 2:
-        return lowest if positive else -math.inf, highest if negative else math.inf
+        lower, upper = _by_summing(h, order, dim)
+        return max(lower, lowest) if positive else lower, min(upper, highest) if negative else upper
     lower, upper = _lifted(lowest, highest, 2, order // 2, dim)
     if given is not None:
         low, high = _lifted(*given, lower_order, order // lower_order, dim)
@@ -140,9 +142,29 @@ def h_eigenvalue_bounds(
     return lower, upper
 
 
+def _by_summing(h: np.ndarray, order: int, dim: int) -> tuple[float, float]:
+    """Bounds at an odd order. The equations add up to `value * sum(x**(m-1)) = G x^(m-1)`."""
+    scale, ones = float(abs(h).max()) or 1.0, [(np.ones(dim), 1)]
+    g, sizes = (Correlator(part / scale)(ones) for part in (h, abs(h)))
+    slack = _ROUNDING * sizes.max() * float(dim) ** (order - 2)
+    lower, upper = _lifted(*extreme_eigenvalues(g), 2, order // 2, dim)
+    radius = min(_radius(h / scale, order, dim), _radius(g, order - 1, dim) + slack)
+    return float(max(lower - slack, -radius)) * scale, float(min(upper + slack, radius)) * scale
+
+
+def _radius(h: np.ndarray, order: int, dim: int) -> float:
+    """No H-eigenvalue is larger in size than the largest one of the tensor `abs(H)`."""
+    if not h.any():
+        return 0.0
+    equations = Equations(abs(h), order, "h")
+    apply = functools.partial(equations.apply, entrywise=True)
+    found = perron(apply, order, dim, 200 if dim <= 10_000 else 12, shifted=not h.all())
+    return found.upper * equations.scale * (1 + _ROUNDING)
+
+
 def _is_strong(h: np.ndarray, precision: Any) -> bool:
     try:
-        return ScaledMatrix(h, precision).is_strong
+        return ScaledMatrix(h, precision).is_proved_strong
     except SizeLimitError:
         return False
 

@@ -1,52 +1,69 @@
-"""All real eigenvectors in dimension 2, from the roots of one polynomial."""
+"""All real eigenpairs in dimension 2, from the roots of one polynomial in exact arithmetic."""
 
 from __future__ import annotations
 
-import numpy as np
-from numpy.polynomial import polynomial
-from scipy.special import binom
+import math
+from fractions import Fraction
 
+import numpy as np
+
+from hankel_tl.decomposition.rational import as_multiples, rounded
 from hankel_tl.errors import SizeLimitError
-from hankel_tl.spectral.equations import Equations
+from hankel_tl.spectral.equations import EPS, Equations, Found
+from hankel_tl.spectral.roots import Root, evaluate, roots_up_to_one
 
 MAX_ORDER = 40
 
 
-def eigenvectors(equations: Equations) -> np.ndarray | None:
-    """One unit row for each eigenvector up to sign, or None if every vector is one."""
-    h, order, exponent = equations.h, equations.order, equations.exponent
-    if order > MAX_ORDER:
+def eigenpairs(equations: Equations) -> list[Found]:
+    """By ascending value. Of x and -x, both are listed if their values differ."""
+    if equations.order > MAX_ORDER:
         raise SizeLimitError(
-            f"Roots serve up to order {MAX_ORDER}, not {order}. Use {equations.kind}_eigenpair."
+            f"Roots serve up to order {MAX_ORDER}, not {equations.order}. "
+            f"Use {equations.kind}_eigenpair."
         )
-    # At x = (1, t), the second equation must be t**exponent times the first.
-    counts = binom(order - 1, np.arange(order))
-    first, second = np.pad(counts * h[:-1], (exponent, 0)), np.pad(counts * h[1:], (0, exponent))
-    coefficients, sizes = second - first, abs(second) + abs(first)
-    coefficients[abs(coefficients) <= 4e-16 * sizes] = 0
-    if not coefficients.any():
-        return None
+    h, denominator = as_multiples(equations.given)
+    pairs = []
+    # Each vector is (1, t) or (t, 1) with t at most 1 in size, so that no equation is tiny.
+    for step in (1, -1):
+        first, second = _sides(equations, h[::step])
+        for root in roots_up_to_one(second - first):
+            if step == 1 or abs(root.low + root.high) < 2:
+                x, *exact = _at_root(equations, first[equations.exponent :], root)
+                value, error = (rounded(part / denominator) for part in exact)
+                x = x[::step].copy()
+                residual = float(equations.judge(x)[1])
+                pairs.append(Found(x, value, error + EPS * abs(value), residual))
+    if equations.is_odd:
+        pairs += [pair._replace(vector=-pair.vector, value=-pair.value) for pair in pairs]
+    return sorted(pairs, key=lambda pair: pair.value)
 
-    def vanishes(t: float) -> bool:
-        step, point = (1, t) if abs(t) <= 1 else (-1, 1 / t)
-        value = polynomial.polyval(point, coefficients[::step])
-        return bool(abs(value) <= 1e-14 * polynomial.polyval(abs(point), sizes[::step]))
 
-    # Rounding scatters a repeated root into a ring, inside which the polynomial vanishes.
-    clusters: list[list[float]] = []
-    for t in sorted(
-        t.real for t in np.roots(coefficients[::-1]) if t.imag == 0 or vanishes(t.real)
-    ):
-        if clusters and vanishes((clusters[-1][-1] + t) / 2):
-            clusters[-1].append(t)
-        else:
-            clusters.append([t])
-    rows = [(1.0, float(np.mean(cluster))) for cluster in clusters] + [(0.0, 1.0)] * int(
-        coefficients[-1] == 0
-    )
-    vectors = np.array(rows).reshape(-1, 2)
-    vectors /= np.hypot(*vectors.T)[:, None]
-    simple = np.flatnonzero([len(cluster) == 1 for cluster in clusters])
-    if simple.size:
-        vectors[simple] = equations.newton(vectors[simple], 3)
-    return vectors
+def every_vector_is_one(equations: Equations) -> bool:
+    """Up to rounding in the entries."""
+    first, second = _sides(equations, as_multiples(equations.given)[0])
+    return bool((abs(second - first) * 2**51 <= abs(second) + abs(first)).all())
+
+
+def _sides(equations: Equations, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At x = (1, t), the second equation must be `t**exponent` times the first."""
+    order, padding = equations.order, np.zeros(equations.exponent, object)
+    counts = np.array([math.comb(order - 1, j) for j in range(order)], object)
+    return np.append(padding, counts * h[:-1]), np.append(counts * h[1:], padding)
+
+
+def _at_root(
+    equations: Equations, product: np.ndarray, root: Root
+) -> tuple[np.ndarray, Fraction, Fraction]:
+    """The vector, its value and a bound on that value's error, from the first equation."""
+    slopes = abs(product[1:]) * np.arange(1, len(product)).astype(object)
+    for halvings in (64, 16, 32, 64, 128, 256, 512, 0):
+        t, width = root.low, root.high - root.low
+        value, error = evaluate(product, t), width * evaluate(slopes, abs(t) + width)
+        if not root.sign_after_low or (error * 2**60 <= abs(value) and width * 2**60 <= abs(t)):
+            break
+        for _ in range(halvings):
+            root = root.halved() if root.sign_after_low else root
+    norm = Fraction(math.isqrt(int((1 + t * t) * 2**160)), 2**80)
+    unit = norm ** (equations.order - 1 - equations.exponent)
+    return np.array([float(1 / norm), float(t / norm)]), value / unit, error / unit

@@ -21,15 +21,18 @@ class Quotient:
     apply: Callable[[np.ndarray], np.ndarray]
     order: int
     p: int
+    scales: np.ndarray | float = 1.0
+    """The points that the methods take and give are x divided by these."""
 
     def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The norms of the rows, and the values and gradients at the rows divided by them."""
+        x = x * self.scales
         peak = abs(x).max(axis=-1, keepdims=True)
         norm = peak * power(x / peak, self.p).sum(axis=-1, keepdims=True) ** (1 / self.p)
         x = x / norm
         product = self.apply(x)
         value = (product * x).sum(axis=-1, keepdims=True)
-        return norm, value, self.order * (product - value * power(x, self.p - 1))
+        return norm, value, self.order * self.scales * (product - value * power(x, self.p - 1))
 
     def maximise(self, starts: np.ndarray, n_iter_max: int, tick: Tick) -> np.ndarray:
         """The best local maximiser: all starts climb together, and L-BFGS finishes the leaders."""

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from hankel_tl.backends.pointwise import power
 from hankel_tl.convolution.correlator import Correlator
 from hankel_tl.limits import check_size
 from hankel_tl.progress import Tick, silent
-from hankel_tl.spectral import plane
-from hankel_tl.spectral.equations import DENSE_UP_TO, Equations
+from hankel_tl.spectral import matrix, plane
+from hankel_tl.spectral.accuracy import assess, term_size, under_ceiling
+from hankel_tl.spectral.equations import DENSE_UP_TO, EPS, Equations, Found
 from hankel_tl.spectral.perron import perron, z_power
 from hankel_tl.spectral.quotient import Quotient, starting_points
 
-
-class Found(NamedTuple):
-    vector: np.ndarray
-    value: float
-    residual: float
-    proved: bool
+_PRODUCT_ERROR = 2e-10
+"""Twice the relative error that an entry of a product may have."""
 
 
 class Options(NamedTuple):
@@ -32,18 +31,24 @@ class Options(NamedTuple):
 
 
 def largest(equations: Equations, options: Options) -> Found | None:
-    """The eigenpair with the largest value that can be found, in units of `equations.scale`."""
+    """The eigenpair with the largest value that can be found."""
     h, order, dim = equations.h, equations.order, equations.dim
     if dim == 1 or not h.any():
-        return _best(equations, _with_both_signs(equations, np.eye(1, dim)), proved=True)
-    if order == 2 and dim <= 1000:
-        matrix = h[np.arange(dim)[:, None] + np.arange(dim)]
-        return _best(equations, np.linalg.eigh(matrix)[1].T[-1:], proved=True)
+        x = np.eye(1, dim)[0] * (-1 if equations.is_odd and h[0] < 0 else 1)
+        value = float(equations.given[0] * x[0])
+        return Found(x, value, 0.0, 0.0, value, True)
     if dim == 2 and order <= plane.MAX_ORDER:
-        vectors = plane.eigenvectors(equations)
-        vectors = np.eye(2) if vectors is None else _with_both_signs(equations, vectors)
-        return _best(equations, vectors, proved=True)
+        if not (pairs := plane.eigenpairs(equations)):
+            return None
+        ceiling = max(pair.value + pair.error for pair in pairs)
+        return under_ceiling(pairs[-1], ceiling, resolution=np.inf)
+    if order == 2 and dim <= matrix.MAX_DIM:
+        return matrix.largest_of_matrix(equations)
+    return _searched(equations, options)
 
+
+def _searched(equations: Equations, options: Options) -> Found | None:
+    h, order, dim = equations.h, equations.order, equations.dim
     # These values are no extremes of a quotient, and the largest have small basins.
     by_newton = equations.kind == "h" and order % 2 == 1
     most = min(400 * dim, 4000) if by_newton else min(24 * dim, 600)
@@ -62,10 +67,10 @@ def largest(equations: Equations, options: Options) -> Found | None:
             x, product = z_power(
                 equations.apply, dim, options.tol / 4, min(options.n_iter_max, 100), options.tick
             )
-        value, residual = map(float, equations.judge(x, product))
-        proved = value >= ceiling * (1 - 1e-10)
-        if residual <= options.tol and (proved or count == 1):
-            return Found(x, value, residual, proved)
+        ceiling *= equations.scale * (1 + _PRODUCT_ERROR)
+        first = under_ceiling(assess(equations, x, product), ceiling)
+        if first.residual <= options.tol and (first.proved or count == 1):
+            return first
         seeds.append(x)
     starts = starting_points(dim, count, options.random)
     if count > 1:  # the unit vector with the largest form
@@ -76,14 +81,47 @@ def largest(equations: Equations, options: Options) -> Found | None:
         affordable = max(2**26 // dim**3, 2) if dim <= DENSE_UP_TO else 2
         starts = _led_uphill(equations, starts[: options.n_starts or affordable], options.tick)
         steps = min(options.n_iter_max, 40 if len(starts) > 100 else 100)
-        vectors = equations.newton(starts, steps, options.tick)
-        found = _best(equations, vectors[equations.judge(vectors)[1] <= options.tol])
+        if equations.is_graded:
+            starts = np.vstack([starts, starts[::2] * _balance(equations)])
+        found = _best_root(equations, equations.newton(starts, steps, options.tick), options.tol)
     else:
-        quotient = Quotient(equations.apply, order, 2 if equations.kind == "z" else order)
-        found = _polished(
-            equations, quotient.maximise(starts, options.n_iter_max, options.tick), options
-        )
-    return found and found._replace(proved=found.value >= ceiling * (1 - 1e-10))
+        found = _climbed(equations, starts, options)
+    return found and under_ceiling(found, ceiling)
+
+
+def _balance(equations: Equations, level: float = 0.0) -> np.ndarray:
+    """Sizes for the variables that make their pure powers' terms equal, or smaller than `level`."""
+    scales = (equations.pure_sizes + level) ** (-1 / equations.order)
+    return np.asarray(scales / scales.max())
+
+
+def _climbed(equations: Equations, starts: np.ndarray, options: Options) -> Found:
+    order = equations.order
+    quotient = Quotient(equations.apply, order, 2 if equations.kind == "z" else order)
+    best = _polished(
+        equations, quotient.maximise(starts, options.n_iter_max, options.tick), options
+    )
+    # Beside the large entries, a search sees a small extreme as a flat plain.
+    if equations.is_graded and abs(best.value) < 1e-3 * equations.scale:
+        for level in (0, abs(best.value) / equations.scale):
+            scales = _balance(equations, level)
+            balanced = replace(quotient, scales=scales)
+            points = np.vstack([best.vector / scales, starts])
+            y = balanced.maximise(points, options.n_iter_max, options.tick)
+            rival = _polished(equations, y * scales, options)
+            best = max(best, rival, key=lambda pair: (pair.value, -pair.error))
+    return best
+
+
+def _best_root(equations: Equations, vectors: np.ndarray, tol: float) -> Found | None:
+    """Near a pair of complex roots the residual is small too, but it stops short of rounding."""
+    values, residuals = equations.judge(vectors)
+    for limit in (min(tol, 1e-13), tol):
+        kept = np.flatnonzero(residuals <= limit)
+        for at in kept[np.argsort(-values[kept])][:50]:
+            if (found := assess(equations, vectors[at])).residual <= limit:
+                return found
+    return None
 
 
 def _led_uphill(equations: Equations, starts: np.ndarray, tick: Tick) -> np.ndarray:
@@ -98,24 +136,12 @@ def _led_uphill(equations: Equations, starts: np.ndarray, tick: Tick) -> np.ndar
     return np.vstack([kept, *led])
 
 
-def _with_both_signs(equations: Equations, vectors: np.ndarray) -> np.ndarray:
-    return (
-        np.vstack([vectors, -vectors]) if equations.kind == "z" and equations.order % 2 else vectors
-    )
-
-
-def _best(equations: Equations, vectors: np.ndarray, proved: bool = False) -> Found | None:
-    if not len(vectors):
-        return None
-    values, residuals = equations.judge(vectors)
-    at = values.argmax()
-    return Found(vectors[at], float(values[at]), float(residuals[at]), proved)
-
-
 def _polished(equations: Equations, x: np.ndarray, options: Options) -> Found:
-    x = x / np.linalg.norm(x)
-    both = np.vstack([x, equations.newton(x[None], min(options.n_iter_max, 20), options.tick)])
-    values, residuals = equations.judge(both)
+    x = x / abs(x).max()
+    x /= np.linalg.norm(x)
+    after = equations.newton(x[None], min(options.n_iter_max, 20), options.tick)[0]
+    found, product = assess(equations, after), equations.apply(x, entrywise=True)
+    climbed = float(product @ x / power(x, equations.exponent + 1).sum()) * equations.scale
     # Newton's method heads for any eigenvector, so it must not lose what the search gained.
-    at = int(values[1] >= values[0] - 1e-6 * abs(values[0]) - 10 * residuals[0])
-    return Found(both[at], float(values[at]), float(residuals[at]), False)
+    slack = 1e-9 * abs(climbed) + 8 * equations.order * EPS * term_size(equations, x)
+    return found if found.value >= climbed - slack else assess(equations, x, product)

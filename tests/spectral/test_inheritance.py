@@ -50,7 +50,7 @@ def test_eigenvalues_lie_within_the_bounds(backend, order, dim, sign, seed):
 def test_strong_tensors_have_no_negative_h_eigenvalue(order, dim, rank, seed):
     H = strong_tensor(order, dim, rank, seed)
     lower, upper = htl.h_eigenvalue_bounds(H)
-    assert lower >= 0 and (upper == math.inf) == order % 2
+    assert 0 <= lower <= upper < math.inf
     assert htl.h_eigenvalue_bounds(-H) == pytest.approx((-upper, -lower))
     try:
         assert htl.h_eigenpair(H, "smallest").value >= lower - 1e-9
@@ -58,8 +58,22 @@ def test_strong_tensors_have_no_negative_h_eigenvalue(order, dim, rank, seed):
         assert order % 2 and "no real H-eigenvalue" in str(error)
 
 
-def test_an_indefinite_matrix_bounds_nothing_at_odd_order():
-    assert htl.h_eigenvalue_bounds(htl.HankelTensor(noise(13), order=3)) == (-math.inf, math.inf)
+@given(order=st.sampled_from([3, 5, 7]), decades=st.sampled_from([0, 8]), seed=seeds)
+def test_odd_orders_have_finite_bounds(order, decades, seed):
+    h = noise(order + 1, seed=seed) * 10 ** (decades * noise(order + 1, seed=seed + 1))
+    H = htl.HankelTensor(h, order=order)
+    lower, upper = htl.h_eigenvalue_bounds(H)
+    assert -(2**order) * abs(h).max() < lower <= upper < 2**order * abs(h).max()
+    assert all(lower <= e.value <= upper for e in htl.all_eigenpairs(H))
+
+
+def test_at_order_3_the_bounds_are_those_of_the_summed_slices():
+    H = htl.HankelTensor(noise(28), order=3)
+    lower, upper = htl.h_eigenvalue_bounds(H)
+    assert_close([lower, upper], np.linalg.eigvalsh(H.to_tensor().sum(0))[[0, -1]], 1e-7)
+    assert lower <= htl.h_eigenpair(H, "smallest").value <= htl.h_eigenpair(H).value <= upper
+    large = htl.hilbert_tensor(3, 20_000)
+    assert htl.h_eigenvalue_bounds(large) == pytest.approx((0, htl.h_eigenpair(large).value))
 
 
 def test_a_large_matrix_is_not_formed():
@@ -97,10 +111,12 @@ def test_the_conjecture_fails(backend):
 def test_other_verdicts_on_the_conjecture():
     assert htl.examine_conjecture(strong_tensor(3, 5, 20, 0)).verdict == "holds"
     assert htl.examine_conjecture(-htl.hilbert_tensor(3, 3)).verdict == "premise fails"
-    # Barely not strong: only the last entry is too small, and no negative value is within reach.
-    h = 1 / np.arange(1.0, 18)
-    H = htl.HankelTensor(h - 1e-9 * (np.arange(17) == 16), order=4)
-    assert htl.examine_conjecture(H).verdict == "undecided"
+    # Barely not strong: only the last entry is too small. The second form dips to -1.2e-12.
+    for lack, verdict in [(9e-10, "undecided"), (1e-9, "premise fails")]:
+        H = htl.HankelTensor(1 / np.arange(1.0, 18) - lack * (np.arange(17) == 16), order=4)
+        assert htl.examine_conjecture(H).verdict == verdict
+    graded = htl.examine_conjecture(htl.HankelTensor([0, 1e3, 0, 0, 1e12, 0, 0], order=3))
+    assert graded.verdict == "possible counterexample" and graded.higher.value < -2
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,43 @@
+"""Bounding the largest eigenvalue of even order from above, by a sum of squares."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hankel_tl.decomposition import sdp
+from hankel_tl.spectral.accuracy import term_size, under_ceiling
+from hankel_tl.spectral.equations import Equations, Found
+
+
+def certified(equations: Equations, found: Found) -> Found:
+    """If `t * norm(x)**m - H x^m` is a sum of squares, then no eigenvalue exceeds t."""
+    sdp.check_limits(equations.order, len(equations.h))
+    # The solver resolves 1e-7 of the terms. Where they are huge, that would prove nothing.
+    notable = max(1e4 * abs(found.value), equations.pure_sizes.min() * equations.scale)
+    resolution = 1e-7 * min(
+        term_size(equations, found.vector) + equations.least_entry * equations.scale, notable
+    )
+    for margin in (1e-10, 1e-8):
+        ceiling = min(found.ceiling, _ceiling(equations, found.value / equations.scale, margin))
+        capped = under_ceiling(found, ceiling, 1e-6, resolution)
+        if capped.proved:
+            break
+        found = capped
+    return capped
+
+
+def _ceiling(equations: Equations, value: float, margin: float) -> float:
+    """The solver keeps `margin` in hand, so that removing its error leaves the matrix positive."""
+    order, p = equations.order, equations.exponent + 1
+    scales = (equations.pure_sizes + abs(value)) ** (1 / order)
+    program = sdp.Program(order, scales)
+    form, norm = program.form(equations.h), program.norm(p)
+    targets, unit = value * norm - form, abs(norm).max()
+    if not (solved := program.solve(targets, norm / unit, margin)):
+        return np.inf
+    bound = value - solved[0] / unit
+    gram = program.corrected(solved[1], bound * norm - form)
+    deficit = program.rounding(gram, bound * norm, form) - np.linalg.eigvalsh(gram)[0]
+    # What is still lacking is `deficit * norm(scales * x)**m`, which Hoelder's inequality bounds.
+    stretch = np.linalg.norm(scales, np.inf if p == 2 else 2 * p / (p - 2)) ** order
+    return float(np.nextafter(bound + max(deficit, 0) * stretch, np.inf)) * equations.scale

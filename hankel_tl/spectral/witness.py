@@ -1,0 +1,56 @@
+"""Searching for a vector at which a form is positive, beyond rounding error."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.convolution.correlator import Correlator
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.rational import is_affordable
+from hankel_tl.spectral.equations import Equations
+from hankel_tl.spectral.search import Options, largest
+
+
+def witness(
+    h: np.ndarray, tensor: HankelTensor, hint: np.ndarray | None, random: np.random.RandomState
+) -> Array:
+    """A vector at which the form of `h` is positive, in the tensor's own precision, or None."""
+    order, eps = tensor.ndim, float(arrays.finfo(tensor.generator).eps)
+    # Direct sums of this length err by less. Longer forms are evaluated by FFT.
+    small = is_affordable(len(h), order)
+    margin = (len(h) + 2 * order) * eps if small else max(1e-9, 100 * eps)
+    h = h / abs(h).max()
+    for x in _candidates(h, order, hint, random):
+        vector = arrays.like(x / abs(x).max(), tensor.generator)
+        x, method = arrays.on_host(vector), "direct" if small else "auto"
+        value, size = (
+            Correlator(g)([(y, order)], method).item() for g, y in ((h, x), (abs(h), abs(x)))
+        )
+        if value > margin * size + 1e-300:
+            return vector
+    return None
+
+
+def _candidates(
+    h: np.ndarray, order: int, hint: np.ndarray | None, random: np.random.RandomState
+) -> Iterator[np.ndarray]:
+    pure = h[::order]
+    dim, at = len(pure), int((abs(pure) if order % 2 else pure).argmax())
+    yield np.eye(1, dim, at)[0] * (np.sign(pure[at]) or 1)
+    if hint is not None:
+        yield hint
+    # Scaling the variables by powers keeps the Hankel structure, and undoes a grading.
+    first, last = np.flatnonzero(h)[[0, -1]]
+    slope = (np.log(abs(h[first])) - np.log(abs(h[last]))) / max(last - first, 1)
+    for tilt in (slope, 0) if abs(slope) * len(h) > 1 else (0,):
+        exponents = np.clip(tilt * (np.arange(len(h)) - (first + last) / 2), -700, 700)
+        tilted, logs = h * np.exp(exponents), tilt * np.arange(dim)
+        for kind in "zh"[: (order > 1) * (2 - order % 2)]:
+            if found := largest(Equations(tilted, order, kind), Options(random, n_iter_max=300)):
+                with np.errstate(divide="ignore"):
+                    sizes = np.log(abs(found.vector)) + logs
+                yield np.sign(found.vector) * np.exp(sizes - sizes.max())
