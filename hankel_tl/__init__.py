@@ -11,7 +11,8 @@ import typing as _typing
 from hankel_tl import dispatch as _dispatch  # noqa: F401  (fills the table of operations)
 from hankel_tl import tenalg as _tenalg  # noqa: F401  (registers the backend)
 from hankel_tl.backends.hookspec import hookimpl
-from hankel_tl.backends.registry import available_ffts, fft_context, get_fft, set_fft, set_threads
+from hankel_tl.backends.registry import available_ffts, fft_context, get_fft, set_fft
+from hankel_tl.backends.threads import set_threads
 from hankel_tl.core.constructors import anticirculant_tensor, hilbert_tensor, vandermonde_tensor
 from hankel_tl.core.exchange import inner, nearest_hankel, relative_error
 from hankel_tl.core.tensor import HankelTensor

@@ -6,7 +6,6 @@ weights and the input. Half precision is computed in float32.
 
 from __future__ import annotations
 
-import contextlib
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -63,8 +62,8 @@ class _Layer(torch.nn.Module):
             raise HankelValueError(
                 f"The input must have shape (*, {self._features}), not {tuple(x.shape)}."
             )
-        dtype, kind = torch.promote_types(x.dtype, self._dtype()), x.device.type
-        with contextlib.nullcontext() if kind == "meta" else torch.autocast(kind, enabled=False):
+        dtype = torch.promote_types(x.dtype, self._dtype())
+        with arrays.without_autocast(x):
             return self._compute(_widened(x.to(dtype))).to(dtype)
 
     def _dtype(self) -> torch.dtype:
@@ -85,7 +84,11 @@ def _empty(x: torch.Tensor, weight: torch.Tensor, features: int) -> torch.Tensor
 
 
 class HankelLinear(_Layer):
-    """A drop-in for `torch.nn.Linear` whose matrix is `W[i, j] = weight[i + j]`."""
+    """A layer like `torch.nn.Linear`, whose matrix is `W[i, j] = weight[i + j]`.
+
+    Its `weight` is a vector, so it cannot serve code that reads that as a matrix. Torch's fused
+    transformer does: turn it off with `torch.backends.mha.set_fastpath_enabled(False)`.
+    """
 
     def __init__(
         self,
@@ -178,7 +181,9 @@ class HankelForm(_Layer):
         if x.numel() == 0:
             return _empty(x, weight, self.out_features)
         spectrum = power(transform.forward(x), self.order)
-        if x.is_complex() or x.numel() <= 4 * self.dim * self.out_features:
+        # A compiled graph must serve every size of batch.
+        few = not torch.compiler.is_compiling() and x.numel() <= 4 * self.dim * self.out_features
+        if x.is_complex() or few:
             return transform.inverse(spectrum, 0, weight.shape[1]) @ weight.mT
         # By Parseval's identity, transforming the few weights replaces inverting the whole batch.
         dual = arrays.conjugate(transform.dual(weight))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import contextlib
 import numbers
 import sys
 from collections.abc import Sequence
@@ -70,6 +71,32 @@ def conjugate(array: Array) -> Array:
     if not is_complex(array):
         return array
     return array.conj().resolve_conj() if is_torch(array) else array.conj()
+
+
+def quietly(array: Array) -> contextlib.AbstractContextManager[Any]:
+    """Without NumPy's warnings of overflow. Torch has none, and cannot compile their switch."""
+    return contextlib.nullcontext() if is_torch(array) else np.errstate(all="ignore")
+
+
+def without_autocast(array: Array) -> contextlib.AbstractContextManager[Any]:
+    """Autocast would round the matrix products of single precision to half."""
+    if not is_torch(array) or array.is_meta:
+        return contextlib.nullcontext()
+    return sys.modules["torch"].autocast(array.device.type, enabled=False)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    with without_autocast(left):
+        return left @ right
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    with without_autocast(operands[0]):
+        return namespace(operands[0]).einsum(subscripts, *operands)
+
+
+def is_compiling() -> bool:
+    return "torch" in sys.modules and sys.modules["torch"].compiler.is_compiling()
 
 
 def flip(array: Array) -> Array:
@@ -180,7 +207,7 @@ def like(array: Array, template: Array) -> Array:
     """Give `array` the library, device and precision of `template`; real stays real."""
     array = in_library_of(array, template)
     dtype = dtype_like(array, complex_=is_complex(array), single=is_single(template))
-    with np.errstate(over="ignore"):
+    with quietly(array):
         return astype(array, dtype)
 
 
@@ -200,18 +227,23 @@ def is_readable(array: Array) -> bool:
     """Whether values can be inspected without stalling a device or breaking a compiled graph."""
     if not is_torch(array):
         return True
-    return array.is_cpu and not sys.modules["torch"].compiler.is_compiling()
+    return array.is_cpu and not is_compiling()
 
 
 def is_constant(array: Array) -> bool:
     """Whether values derived from `array` carry no derivative and may outlive this call."""
     if not is_torch(array):
         return True
-    if not is_readable(array):
+    return array.is_cpu and not (is_transformed(array) or needs_gradient(array))
+
+
+def is_transformed(array: Array) -> bool:
+    """Whether `array` is being compiled, traced, mapped or differentiated in forward mode."""
+    if not is_torch(array):
         return False
     torch = sys.modules["torch"]
-    return not (
-        (array.requires_grad and torch.is_grad_enabled())
+    return bool(
+        torch.compiler.is_compiling()
         or torch._C._is_tracing()
         or torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad.unpack_dual(array).tangent is not None

@@ -54,7 +54,7 @@ class HostConvolution(torch.autograd.Function):
         def gradient(of: Tensor, other: Tensor) -> Tensor:
             first = other.shape[-1] - 1 - start
             window = (first, first + of.shape[-1], convolve)
-            full = HostConvolution.apply(grads[0], other.flip(-1).conj(), *window)
+            full = _convolve(grads[0], other.flip(-1).conj(), *window)
             return full.sum_to_size(of.shape)
 
         grad_a = gradient(a, b) if ctx.needs_input_grad[0] else None
@@ -64,8 +64,8 @@ class HostConvolution(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         a, b = ctx.saved_tensors
-        by_a = HostConvolution.apply(tangents[0], b, *ctx.options)
-        return by_a + HostConvolution.apply(a, tangents[1], *ctx.options)
+        by_a = _convolve(tangents[0], b, *ctx.options)
+        return by_a + _convolve(a, tangents[1], *ctx.options)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
@@ -74,3 +74,26 @@ class HostConvolution(torch.autograd.Function):
             for operand, dim in zip(inputs[:2], in_dims)
         )
         return HostConvolution.apply(a, b, *inputs[2:]), 0
+
+
+_ROUTINES: dict[int, Convolver] = {}
+
+
+def _convolve(a: Tensor, b: Tensor, start: int, stop: int, convolve: Convolver) -> Tensor:
+    """The older `vmap` behind `vectorize=True` ignores a Function's rule, but maps operators."""
+    if not any(map(torch._C._functorch.is_legacy_batchedtensor, (a, b))):
+        return HostConvolution.apply(a, b, start, stop, convolve)
+    _ROUTINES[id(convolve)] = convolve
+    return _operator(a, b, start, stop, id(convolve))
+
+
+@torch.library.custom_op("hankel_tl::convolve", mutates_args=())
+def _operator(a: Tensor, b: Tensor, start: int, stop: int, routine: int) -> Tensor:
+    return HostConvolution.forward(a, b, start, stop, _ROUTINES[routine])
+
+
+def _set_up(ctx: Any, inputs: Any, output: Any) -> None:
+    HostConvolution.setup_context(ctx, (*inputs[:-1], _ROUTINES[inputs[-1]]), output)
+
+
+_operator.register_autograd(HostConvolution.backward, setup_context=_set_up)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import os
 import sys
 import threading
 from typing import Any
@@ -111,10 +112,12 @@ class FFTWFFT(_Builtin):
     MAX_PLANS = 12
 
     def __init__(self) -> None:
-        self._local = threading.local()
+        self._local, self._process = threading.local(), os.getpid()
 
     def _run(self, kind: str, x: Array, n: int | None, axis: int, workers: int) -> Array:
         pyfftw = require(self.module, self.name)
+        if os.getpid() != self._process:  # FFTW would wait for threads that a fork left behind
+            workers = 1
         plans = vars(self._local).setdefault("plans", {})
         key = (kind, x.shape, x.dtype, n, axis, workers)
         in_place = kind in ("fft", "ifft")

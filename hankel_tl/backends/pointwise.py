@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from hankel_tl.backends.arrays import Array, is_torch, namespace
+from hankel_tl.backends.arrays import Array, einsum, is_torch
 
 IN_CACHE = 8192
 
@@ -43,7 +43,7 @@ def times_power(scratch: Array, exponent: int, factor: Array) -> Array:
 def dot(a: Array, b: Array) -> Array:
     """Sums of products along the last axis, with nothing conjugated."""
     if is_torch(a):
-        return namespace(a).einsum("...i,...i->...", a, b)
+        return einsum("...i,...i->...", a, b)
     if a.shape != b.shape and min(a.size, b.size) > a.shape[-1]:
         return _dot_by_matrices(a, b)
     if a.shape[-1] > IN_CACHE:

@@ -15,13 +15,12 @@ from hankel_tl.backends import hookspec
 from hankel_tl.backends.arrays import Array, is_torch
 from hankel_tl.backends.builtin import BUILTINS, SCIPY, TORCH
 from hankel_tl.backends.hookspec import FFT
-from hankel_tl.errors import HankelValueError, as_integer, warn
+from hankel_tl.errors import HankelValueError, warn
 
 _METHODS = ("serves", "fft", "ifft", "rfft", "irfft")
 
 _chosen: FFT | None = None
 _in_context: ContextVar[FFT | None] = ContextVar("hankel_tl_fft", default=None)
-_threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
@@ -29,8 +28,6 @@ def _discover() -> tuple[dict[str, FFT], tuple[str, ...]]:
     """The plugins by name, and a message for each one that failed to load."""
     import importlib.metadata  # slow to import
 
-    manager = pluggy.PluginManager(hookspec.PROJECT)
-    manager.add_hookspecs(hookspec)
     sources: list[tuple[str, Callable[[], Any]]] = [
         (builtin.name, functools.partial(lambda plugin: plugin, builtin)) for builtin in BUILTINS
     ]
@@ -42,9 +39,10 @@ def _discover() -> tuple[dict[str, FFT], tuple[str, ...]]:
     # Each plugin is called alone, so that a broken one cannot take the others with it.
     for label, load in sources:
         try:
-            others = manager.get_plugins()
+            manager = pluggy.PluginManager(hookspec.PROJECT)
+            manager.add_hookspecs(hookspec)
             manager.register(load())
-            caller = manager.subset_hook_caller("hankel_tl_fft", remove_plugins=others)
+            caller = manager.hook.hankel_tl_fft
             if not caller.get_hookimpls():
                 raise TypeError("it has no hankel_tl_fft function marked with hookimpl")
             for fft in caller():
@@ -122,18 +120,3 @@ def fft_context(name: str) -> Iterator[None]:
         yield
     finally:
         _in_context.reset(token)
-
-
-def set_threads(count: int) -> int:
-    """Set the most threads that a long transform may use, and return the previous count.
-
-    The default is every core that the process may run on. Torch tensors follow
-    `torch.set_num_threads` instead.
-    """
-    global _threads
-    previous, _threads = _threads, as_integer(count, "count")
-    return previous
-
-
-def threads() -> int:
-    return _threads

@@ -22,6 +22,7 @@ from hankel_tl.backends.arrays import (
 )
 from hankel_tl.backends.hookspec import FFT
 from hankel_tl.backends.pointwise import times_power
+from hankel_tl.backends.threads import threads
 from hankel_tl.backends.workers import share
 
 # Crossovers, measured with benchmarks/crossovers.py.
@@ -82,7 +83,7 @@ class Transform:
     def _workers(self, x: Array) -> int:
         if type(x) is not np.ndarray or x.size // x.shape[-1] * self.length < THREADS_FROM:
             return 1
-        return registry.threads()
+        return threads()
 
 
 class FourStep(Transform):

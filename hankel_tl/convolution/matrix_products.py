@@ -36,7 +36,7 @@ def nanoseconds(signal: Array, kernels: Sequence[tuple[Array, int]]) -> float:
 
 
 def by_matrix_products(signal: Array, kernels: Sequence[tuple[Array, int]]) -> Array:
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), arrays.without_autocast(signal):
         for kernel in _in_order(kernels):
             signal = _correlate(signal, kernel)
     return signal

@@ -8,6 +8,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays, registry
 from hankel_tl.backends.arrays import Array, is_torch
+from hankel_tl.backends.hookspec import FFT
 from hankel_tl.backends.pointwise import dot, multiply, power
 from hankel_tl.backends.transform import Transform, covering
 from hankel_tl.convolution.batches import in_blocks
@@ -23,7 +24,7 @@ class Spectra:
 
     def __init__(self, signal: Array) -> None:
         self.signal = signal
-        self._of_signal: dict[tuple[Any, ...], Array] = {}
+        self._of_signal: dict[tuple[int, int, bool], tuple[FFT, Array]] = {}
         self._of_kernels: tuple[tuple[Any, Array, Array], ...] = ()
         self._plan: tuple[Transform, Array] | None = None
 
@@ -79,14 +80,15 @@ class Spectra:
         return in_blocks(finish, operands)
 
     def _signal_spectrum(self, transform: Transform, dual: bool) -> Array:
-        key = (transform.fft, transform.length, dual)
-        spectrum = self._of_signal.get(key)
+        # A plugin need not be hashable. Keeping it stops its identity from being reused.
+        key = (id(transform.fft), transform.length, dual)
+        _, spectrum = self._of_signal.get(key, (None, None))
         if spectrum is None:
             signal = self.signal
             spectrum = transform.dual(signal) if dual else transform.forward(arrays.flip(signal))
             # Rebinding, not mutating, keeps this safe across threads.
             kept = list(self._of_signal.items())[1 - _MAX_SPECTRA :]
-            self._of_signal = dict([*kept, (key, spectrum)])
+            self._of_signal = dict([*kept, (key, (transform.fft, spectrum))])
         return spectrum
 
     def _kernel_spectrum(self, kernel: Array, transform: Transform, keep: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hankel_tl import limits
 from hankel_tl.backends import arrays
-from hankel_tl.convolution.multilevel import GridCorrelator
+from hankel_tl.convolution.multilevel import GridCorrelator, sum_of_convolutions
 from hankel_tl.convolution.windows import Windows
 from hankel_tl.core.expansion import expand
 from hankel_tl.core.layout import Layout
@@ -29,8 +29,8 @@ class _Side:
             self.weights = np.sqrt(layout.multiplicities(modes)).ravel()
             self.peak = float(self.weights.max())
 
-    def weighted(self, rows: np.ndarray) -> np.ndarray:
-        return rows if self.weights is None else rows * self.weights
+    def weighted(self, rows: arrays.Array) -> arrays.Array:
+        return rows if self.weights is None else rows * arrays.in_library_of(self.weights, rows)
 
 
 class CompactMatrix:
@@ -80,15 +80,27 @@ class CompactMatrix:
         return min(self._gram_seconds_by_fft, self._gram_seconds_by_dense)
 
     def dense(self) -> np.ndarray:
-        spans, levels = (*self._rows.spans, *self._columns.spans), self._values.ndim
         limits.check_size(
-            math.prod(spans) * self.dtype.itemsize,
+            math.prod(self.shape) * self.dtype.itemsize,
             f"Factorising a {self.shape[0]} by {self.shape[1]} matrix to this rank",
             "Ask for a lower rank",
         )
+        return self.formed(self._values)
+
+    def formed(self, generator: arrays.Array) -> arrays.Array:
+        """The matrix of any generator of this shape, in its library."""
+        spans, levels = (*self._rows.spans, *self._columns.spans), generator.ndim
         layout = Layout(spans, (*range(levels), *range(levels)))
-        matrix = expand(self._values, layout, layout.dense).reshape(self.shape)
+        matrix = expand(generator, layout, layout.dense).reshape(self.shape)
         return self._rows.weighted(self._columns.weighted(matrix).T).T
+
+    def slopes(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """For each row of `U.T` and of `Vh`, the gradient of their singular value."""
+        left, right = (
+            side.weighted(rows).reshape(len(rows), 1, *side.spans)
+            for side, rows in ((self._rows, left), (self._columns, right))
+        )
+        return np.array([sum_of_convolutions(np.ones(1), a, b) for a, b in zip(left, right)])
 
     def gram(self) -> np.ndarray:
         if self._gram_seconds_by_dense < self._gram_seconds_by_fft:

@@ -79,9 +79,9 @@ def _by_two_tables(poles: Array, coefficients: Array, length: int) -> Array:
     width = length if length <= 256 else math.isqrt(length)
     leads = coefficients[:, None] * powers(poles, length // width, width)
     near = powers(poles, width)
-    body = (leads.mT @ near).reshape(-1)
+    body = arrays.matmul(leads.mT, near).reshape(-1)
     if extra := length - len(body):
-        tail = (leads[:, -1] * near[:, -1] * poles) @ near[:, :extra]
+        tail = arrays.matmul(leads[:, -1] * near[:, -1] * poles, near[:, :extra])
         return namespace(body).concat([body, tail])
     return body
 

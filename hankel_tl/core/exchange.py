@@ -43,7 +43,7 @@ def _index_sums(
             given, fine = values, layout.refined(own.axes)
             values = expand(values, own, fine)
             if not fine.is_dense:
-                values = values * arrays.in_library_of(fine.multiplicities(), values)
+                values = values * fine.multiplicities_like(values)
             sums = arrays.to_double(collapse(values, fine, layout))
     return arrays.check_no_overflow(sums, "A sum of entries"), layout, given
 
@@ -59,7 +59,7 @@ def nearest_hankel(tensor: Any, axes: Sequence[int] | None = None) -> HankelTens
         The structure to project on, as for `HankelTensor`.
     """
     sums, layout, given = _index_sums(tensor, axes)
-    means = arrays.like(sums / arrays.in_library_of(layout.multiplicities(), sums), given)
+    means = arrays.like(sums / layout.multiplicities_like(sums), given)
     return HankelTensor(arrays.check_no_overflow(means, "An entry"), layout.shape, layout.axes)
 
 

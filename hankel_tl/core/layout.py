@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
 from hankel_tl.errors import (
     HankelIndexError,
     HankelOverflowError,
@@ -58,16 +60,19 @@ def multiplicities(sizes: tuple[int, ...]) -> np.ndarray:
             f"With {len(sizes)} modes of size up to {max(sizes)}, the multiplicities of the "
             "generator's entries overflow float64. Use a lower order."
         )
-    counts = np.ones(1)
-    for size in sorted(sizes):
+    counts = _counted(tuple(sorted(sizes)), np.ones(1))
+    counts.flags.writeable = False
+    return counts
+
+
+def _counted(sizes: tuple[int, ...], counts: Array) -> Array:
+    for size in sizes:
         length = len(counts) + size - 1
         # Only the rising half is summed: in the falling half the differences would cancel.
-        rising = np.zeros((length + 1) // 2)
-        rising[: len(counts)] = counts[: len(rising)]
-        totals = np.cumsum(rising)
-        totals[size:] -= totals[:-size].copy()
-        counts = np.concatenate([totals, totals[: length // 2][::-1]])
-    counts.flags.writeable = False
+        half = (length + 1) // 2
+        totals = arrays.pad(counts, 0, size)[:half].cumsum(0)
+        totals = totals - arrays.pad(totals, size, 0)[:half]
+        counts = arrays.namespace(totals).concat([totals, arrays.flip(totals[: length // 2])])
     return counts
 
 
@@ -108,9 +113,13 @@ class Layout:
     @functools.cached_property
     def groups(self) -> tuple[tuple[int, ...], ...]:
         """For each generator axis, the modes that share it."""
+        return self._groups()
+
+    def _groups(self) -> tuple[tuple[int, ...], ...]:
+        """Uncached, because `torch.compile` cannot enter the lock of a cached property."""
         return tuple(
             tuple(mode for mode, own in enumerate(self.axes) if own == axis)
-            for axis in range(max(self.axes, default=-1) + 1)
+            for axis in range(len(set(self.axes)))
         )
 
     @property
@@ -124,7 +133,7 @@ class Layout:
     def sizes(self, modes: Iterable[int]) -> list[tuple[int, ...]]:
         """For each generator axis, the sizes of those of `modes` that index it."""
         chosen = set(modes)
-        return [tuple(self.shape[m] for m in group if m in chosen) for group in self.groups]
+        return [tuple(self.shape[m] for m in group if m in chosen) for group in self._groups()]
 
     def spans(self, modes: Iterable[int]) -> tuple[int, ...]:
         """The extent along each generator axis that `modes` reach by themselves."""
@@ -138,6 +147,16 @@ class Layout:
         if len(sizes) > 1 and not np.isfinite(counts).all():
             raise HankelOverflowError("The multiplicities overflow float64. Use a lower order.")
         return counts
+
+    def multiplicities_like(self, array: Array) -> Array:
+        """Those of all the modes, in double precision, in the library of `array`."""
+        if not (arrays.is_torch(array) and arrays.is_compiling()):
+            return arrays.in_library_of(self.multiplicities(), array)
+        # A compiler follows neither our caches nor NumPy's flags.
+        counts = one = arrays.to_double(array.real.new_ones(1))
+        for sizes in self.sizes(range(len(self.shape))):
+            counts = counts[..., None] * _counted(sizes, one)
+        return counts[0]
 
     def select(self, modes: Sequence[int]) -> Layout:
         """The layout of `modes`, in that order. Axes that none of them index are dropped."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
+from hankel_tl.core.layout import Layout
 from hankel_tl.errors import HankelValueError
 from hankel_tl.limits import check_caller
 
@@ -173,6 +174,26 @@ class LazyArray:
     def astype(self, dtype: Any) -> Any:
         """The same values as float32, float64, complex64 or complex128, of NumPy or torch."""
         return OPERATIONS["astype"](self, dtype)
+
+    def to(self, *args: Any, **kwargs: Any) -> Any:
+        """As `torch.Tensor.to`: the same values in torch, with another dtype or device."""
+        return OPERATIONS["to"](self, args, kwargs)
+
+    def cpu(self) -> Any:
+        """The same values in the computer's main memory."""
+        return self.to("cpu") if arrays.is_torch(self._template) else self
+
+    def size(self, dim: int | None = None) -> Any:
+        """The shape, or the size of one mode, under torch's name."""
+        return self.shape if dim is None else self.shape[Layout(self.shape, ()).mode(dim)]
+
+    def double(self) -> Any:
+        """The same values in double precision. Complex ones stay complex."""
+        return self.astype("complex128" if arrays.is_complex(self._template) else "float64")
+
+    def float(self) -> Any:
+        """The same values in single precision. Complex ones stay complex."""
+        return self.astype("complex64" if arrays.is_complex(self._template) else "float32")
 
     def detach(self) -> Any:
         """The same values with no gradient."""

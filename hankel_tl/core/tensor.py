@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copyreg
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from hankel_tl.backends import arrays
+from hankel_tl.backends import arrays, torch_loading
 from hankel_tl.backends.arrays import Array, as_array, is_torch, namespace
 from hankel_tl.core import products
 from hankel_tl.core.cache import Cache
@@ -259,6 +260,12 @@ class HankelTensor(LazyArray):
             "axes": self.axes,
         }
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        state = self.__getstate__()
+        if protocol == 2 and not is_torch(self.generator):  # the protocol of torch.save
+            state["generator"] = torch_loading.AsBytes(self.generator)
+        return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > _FORMAT:
             raise HankelValueError("A newer hankel_tl stored this tensor. Upgrade to open it.")
@@ -280,8 +287,8 @@ def frobenius_norm(generator: Array, layout: Layout) -> Array:
     arrays.check_finite(values, "The generator")
     scale = xp.max(abs(arrays.detach(values)))
     scale = xp.where(scale > 0, scale, xp.ones_like(scale))
-    weights = arrays.in_library_of(np.sqrt(layout.multiplicities()), values)
-    with np.errstate(all="ignore"):
+    weights = xp.sqrt(layout.multiplicities_like(values))
+    with arrays.quietly(values):
         norm = arrays.like(xp.linalg.vector_norm(values / scale * weights) * scale, generator)
     return arrays.check_no_overflow(norm, "The norm")
 

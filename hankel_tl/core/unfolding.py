@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from hankel_tl.backends import torch_loading
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.lazy import LazyArray, densified
 from hankel_tl.core.tensor import HankelTensor
@@ -61,6 +62,9 @@ class Unfolding(LazyArray):
 
     def __repr__(self) -> str:
         return f"Unfolding(shape={self.shape}, of {self.tensor!r})"
+
+
+torch_loading.allow(HankelTensor, Unfolding, torch_loading.from_bytes)
 
 
 def unfolded(tensor: Any, split: int) -> Any:

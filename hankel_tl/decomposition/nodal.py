@@ -77,7 +77,7 @@ def nodal_vandermonde_decomposition(
         raise HankelValueError(
             "The powers of these nodes are dependent in floating point. Use roots of unity."
         ) from error
-    residual = relative_residual(h, rebuilt := arrays.to_numpy(matrix @ coefficients))
+    residual = relative_residual(h, rebuilt := arrays.to_numpy(arrays.matmul(matrix, coefficients)))
     if residual > accuracy:
         warn(
             f"These nodes are ill-conditioned: the residual is {residual:.1e}. Use roots of unity."

@@ -35,7 +35,7 @@ def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tu
     U : array of shape (n, rank)
         Orthonormal columns. They are real if the matrix is real and no term is negative.
     d : array of shape (rank,)
-        The singular values, largest first.
+        The singular values, largest first. With a torch generator they are differentiable.
     """
     if not isinstance(matrix, HankelTensor):
         matrix = HankelTensor.from_dense(matrix)
@@ -43,7 +43,10 @@ def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tu
         raise HankelValueError(
             f"takagi takes a matrix, not order {matrix.ndim}. Pass H.associated_matrix()."
         )
-    generator, size = host_generator(matrix, "takagi", real=False), matrix.shape[0]
+    generator, size = (
+        host_generator(matrix, "takagi", real=False, differentiable=True),
+        matrix.shape[0],
+    )
     if rank is not None and (rank := as_integer(rank, "rank")) > size:
         raise HankelValueError(f"rank must be at most the matrix's size, {size}, not {rank}.")
     compact = CompactMatrix(generator, matrix._layout, [0])
@@ -60,8 +63,13 @@ def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tu
     if negative.any():
         vectors = vectors * np.where(negative, 1j, 1)
     with np.errstate(over="ignore"):
-        d = arrays.like(abs(values) * compact.scale, matrix.generator)
-    return arrays.like(vectors, matrix.generator), arrays.check_no_overflow(d, "A singular value")
+        u, d = vectors, abs(values) * compact.scale
+    if arrays.needs_gradient(matrix.generator) and len(d):
+        from hankel_tl.core.svd_gradients import with_gradients
+
+        u, d, _ = with_gradients(matrix.generator, compact, (u, d, u.T), vectors_too=False)
+    u, d = (arrays.like(factor, matrix.generator) for factor in (u, d))
+    return u, arrays.check_no_overflow(d, "A singular value")
 
 
 def _all_terms(matrix: CompactMatrix, rounding: float, tick: Tick) -> tuple[np.ndarray, np.ndarray]:

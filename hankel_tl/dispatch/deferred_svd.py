@@ -23,11 +23,10 @@ class SVD(NamedTuple):
 
 
 def deferred_svd(matrix: Unfolding) -> SVD:
-    arrays.warn_if_gradient_is_lost(matrix._template, "The SVD of a tensor over the dense limit")
     if arrays.is_torch(matrix._template):  # the user may change it before taking a slice
         layout = matrix.tensor._layout
         frozen = matrix.tensor._cache.get(
-            "frozen", lambda generator: HankelTensor._of(generator.detach().clone(), layout)
+            "frozen", lambda generator: HankelTensor._of(generator.clone(), layout)
         )
         matrix = Unfolding(frozen._viewed(layout), matrix.split)
     known: dict[int, SVD] = {}
@@ -55,6 +54,12 @@ class Factor(LazyArray):
         if not self._known or max(self._known) < rank:
             self._known[rank] = _truncated(self._matrix, rank)
         return self._known[max(self._known)][self._which]
+
+    def __getattr__(self, name: str) -> Any:
+        """The methods of an array, for a caller who did not slice."""
+        if name.startswith("_") or not hasattr(self._template, name):
+            raise AttributeError(f"A deferred SVD factor has no attribute {name!r}.")
+        return getattr(self._dense(), name)
 
     def _dense(self) -> Array:
         return densified(self._leading(min(self._matrix.shape)))
@@ -86,11 +91,7 @@ def _truncated(matrix: Unfolding, rank: int) -> SVD:
     template, sides = tensor.generator, (matrix.rows, matrix.columns)
     if rank > min(math.prod(layout.spans(modes)) for modes in sides):
         # Vectors of the null space that merging rows or columns hides have no structure.
-        return SVD(
-            *arrays.namespace(template).linalg.svd(
-                arrays.detach(matrix._dense()), full_matrices=False
-            )
-        )
+        return SVD(*arrays.namespace(template).linalg.svd(matrix._dense(), full_matrices=False))
 
     def compute(generator: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         u, s, vh = CompactMatrix(generator, layout, matrix.rows).svd(rank).as_svd()
@@ -102,13 +103,19 @@ def _truncated(matrix: Unfolding, rank: int) -> SVD:
     # Modes of equal size have the same unfolding, so they share one factorisation.
     key = ("svd", rank, *(tuple(map(tuple, map(sorted, layout.sizes(modes)))) for modes in sides))
     u, s, vh = tensor._cache.get(key, compute)
+    if arrays.needs_gradient(template):
+        from hankel_tl.core.svd_gradients import with_gradients
+
+        u, s, vh = with_gradients(
+            template, CompactMatrix(template, layout, matrix.rows), (u, s, vh)
+        )
     left, right = (_lifted(x, layout, modes, template) for x, modes in zip((u.T, vh), sides))
-    return SVD(left.T, arrays.like(s.copy(), template), right)
+    return SVD(left.T, arrays.like(s * 1, template), right)
 
 
-def _lifted(vectors: np.ndarray, layout: Layout, modes: range, template: Array) -> Any:
+def _lifted(vectors: Array, layout: Layout, modes: range, template: Array) -> Any:
     """Rows over merged indices, as rows over all the index tuples of `modes`."""
     side = layout.select(modes)
-    values = vectors.reshape(-1, *side.generator_shape) / np.sqrt(side.multiplicities())
+    values = vectors.reshape(-1, *side.generator_shape) / side.multiplicities_like(vectors) ** 0.5
     lifted = Layout((len(vectors), *side.shape), (0, *(axis + 1 for axis in side.axes)))
     return unfolded(assemble(arrays.like(values, template), lifted), 1)

@@ -137,4 +137,4 @@ def _letters(terms: list[Term]) -> str:
 
 def _product(terms: list[Term], output: str) -> Array:
     labels, operands = zip(*terms)
-    return arrays.namespace(operands[0]).einsum(f"{','.join(labels)}->{output}", *operands)
+    return arrays.einsum(f"{','.join(labels)}->{output}", *operands)

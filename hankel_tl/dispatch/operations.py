@@ -17,10 +17,13 @@ from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
 from hankel_tl.dispatch.deferred_svd import deferred_svd
 from hankel_tl.dispatch.elementwise import elementwise, with_optional
-from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer
+from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, require
 
 _TINY = 2**12
 """Up to this many entries an SVD is dense, and picks the null vectors that LAPACK picks."""
+
+_SMALL = 2**18
+"""Up to this many, it is dense if it needs a gradient or only the values. That is still quick."""
 
 implements("elementwise")(elementwise)
 implements("shape")(lambda array: array.shape)
@@ -71,6 +74,19 @@ def astype(array: LazyArray, dtype: Any) -> Any:
     if arrays.is_complex(array._template) and name.startswith("float"):
         raise HankelTypeError(f"{name} would lose the imaginary part. Convert H.real instead.")
     return elementwise(lambda x: arrays.astype(x, getattr(arrays.namespace(x), name)), array)
+
+
+@implements("to")
+def to(array: LazyArray, args: Any, kwargs: Any) -> Any:
+    torch, template = require("torch", "torch"), array._template
+    probe = arrays.to_torch(template[(slice(0),) * template.ndim]).real
+    try:
+        target = probe.to(*args, **kwargs)
+    except (TypeError, RuntimeError) as error:
+        raise HankelTypeError(f"to takes a torch dtype, device or tensor: {error}") from None
+    named = any(isinstance(x, torch.dtype | torch.Tensor) for x in (*args, *kwargs.values()))
+    converted = astype(array, target.dtype) if named else array
+    return elementwise(lambda x: arrays.to_torch(x).to(*args, **kwargs), converted)
 
 
 @implements("transpose")
@@ -141,9 +157,11 @@ def _total(average: bool, array: LazyArray, axis: Any = None, *, keepdims: bool 
     generator = tensor.generator
     if len(modes) == tensor.ndim:
         arrays.check_finite(generator, "The generator")
-        counts = tensor._layout.multiplicities() / (math.prod(tensor.shape) * 1.0 if average else 1)
-        with np.errstate(all="ignore"):
-            terms = arrays.to_double(generator) * arrays.in_library_of(counts, generator)
+        counts = tensor._layout.multiplicities_like(generator)
+        with arrays.quietly(generator):
+            terms = arrays.to_double(generator) * (
+                counts / float(math.prod(tensor.shape)) if average else counts
+            )
             total = arrays.check_no_overflow(arrays.like(terms.sum(), generator), "The sum")
     else:
         ones = {
@@ -208,8 +226,7 @@ def matmul(left: Any, right: Any) -> Any:
             f"The shapes {tuple(a.shape)} and {tuple(b.shape)} do not align for a matrix product."
         )
     if max(a.ndim, b.ndim) > 2 or not any(isinstance(x, Unfolding) for x in operands):
-        a, b = arrays.promote(densified(operands))
-        return a @ b
+        return arrays.matmul(*arrays.promote(densified(operands)))
     if not isinstance(a, Unfolding):
         product = matmul(b.T, a.T if a.ndim == 2 else a)
         return product.T if a.ndim == 2 else product
@@ -237,7 +254,18 @@ def svd(array: LazyArray, full_matrices: bool = True) -> Any:
     matrix = as_unfolding(array)
     if matrix is None or (full_matrices and array.shape[0] != array.shape[1]):
         return NotImplemented
-    differentiable = arrays.needs_gradient(array._template) and limits.fits(array._dense_bytes)
-    if differentiable or (math.prod(array.shape) <= _TINY and limits.fits(array._dense_bytes)):
+    small = _TINY if arrays.is_constant(array._template) else _SMALL
+    return NotImplemented if _stays_dense(array, small) else deferred_svd(matrix)
+
+
+@implements("svdvals")
+def svdvals(array: LazyArray) -> Any:
+    if (matrix := as_unfolding(array)) is None or _stays_dense(array, _SMALL):
         return NotImplemented
-    return deferred_svd(matrix)
+    return deferred_svd(matrix).S
+
+
+def _stays_dense(array: LazyArray, small: int) -> bool:
+    """Only the dense SVD has forward derivatives and works under `vmap`."""
+    transformed = arrays.is_transformed(array._template)
+    return limits.fits(array._dense_bytes) and (transformed or math.prod(array.shape) <= small)

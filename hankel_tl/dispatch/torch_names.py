@@ -7,6 +7,7 @@ FUNCTIONS = {
     "mm": "matmul",
     "mv": "matmul",
     "linalg_svd": "svd",
+    "linalg_svdvals": "svdvals",
     "svd": "",  # the deprecated torch.svd returns V, not its adjoint
     "norm": "entrywise_norm",
     "linalg_vector_norm": "entrywise_norm",

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from hankel_tl.backends import registry
 from hankel_tl.backends.pointwise import IN_CACHE
+from hankel_tl.backends.threads import threads
 from hankel_tl.backends.workers import share
 from hankel_tl.convolution.magnitudes import row_norms
 
@@ -62,7 +62,7 @@ def _pieces(rows: np.ndarray) -> list[slice]:
 
 
 def _workers(rows: np.ndarray) -> int:
-    return registry.threads() if rows.nbytes >= _THREADS_FROM_BYTES else 1
+    return threads() if rows.nbytes >= _THREADS_FROM_BYTES else 1
 
 
 class Basis:

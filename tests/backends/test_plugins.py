@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hankel_tl as htl
-from hankel_tl.backends import registry, transform
+from hankel_tl.backends import registry, threads, transform
 from tests.helpers import ROOT, assert_close, noise, python, refused
 
 BUILT_IN = ["numpy", "scipy", "ducc", "pyfftw"]
@@ -148,7 +148,7 @@ def test_a_missing_built_in_names_its_extra(monkeypatch):
 @pytest.mark.parametrize("complex_", [False, True])
 def test_blocks_shared_among_threads(monkeypatch, name, complex_):
     monkeypatch.setattr(transform, "THREADS_FROM", 0)
-    monkeypatch.setattr(registry, "_threads", 3)
+    monkeypatch.setattr(threads, "_chosen", 3)
     h, x = noise(13_999, complex_), noise(7000, complex_, seed=1)
     H, expected = htl.HankelTensor(h, order=2), np.convolve(h, x[::-1], "valid")
     with htl.fft_context(name):

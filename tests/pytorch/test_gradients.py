@@ -188,7 +188,6 @@ def test_eigenvalues_and_nodal_coefficients_have_gradients():
 @pytest.mark.parametrize(
     "function",
     [
-        htl.takagi,
         htl.sos_decomposition,
         htl.general_vandermonde_decomposition,
         htl.definiteness,
