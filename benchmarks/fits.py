@@ -3,10 +3,9 @@
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from harness import Row, agree, faster, memory, race
+from harness import Row, agree, co2, duration, faster, memory, race
 
 import hankel_tl as htl
 
@@ -21,8 +20,10 @@ def resonances(length: int) -> np.ndarray:
     )
 
 
-def long_fit(length: int) -> None:
-    agree(np.sort(htl.fit_exponentials(resonances(length), 10).frequency), FREQUENCIES, 1e-6)
+def long_fit(length: int, rank: int | None = 10, missing: float = 0) -> None:
+    signal = resonances(length)
+    signal[np.random.default_rng(1).integers(length, size=int(missing * length))] = np.nan
+    agree(np.sort(htl.fit_exponentials(signal, rank).frequency), FREQUENCIES, 1e-6)
 
 
 def signals() -> Iterator[Row]:
@@ -42,16 +43,20 @@ def signals() -> Iterator[Row]:
         15,
     )
     yield memory("Refined fit, 1,000,000 complex samples, rank 10", 2, long_fit, 10**6)
+    yield memory("The same with the rank not given", 2, long_fit, 10**6, None)
+    yield memory("The same at rank 10, with 10% missing", 2, long_fit, 10**6, 10, 0.1)
 
-    residual = htl.fit_exponentials(measured, 20).residual
+    runs = partial(htl.fit_exponentials, measured, 20), partial(hlsvdpropy.hlsvdpro, measured, 20)
+    residual, times = runs[0]().residual, race(*runs, rounds=2)
+    lines = hlsvdpropy.create_hlsvd_fids(hlsvdpropy.hlsvd(measured, 20, 1), 1024, 1, True, False)
+    left = np.linalg.norm(measured - lines) / np.linalg.norm(measured)
     yield Row(
         "hlsvdpropy's MR spectroscopy signal, rank 20: relative residual",
-        f"{residual:.5f}",
+        f"{residual:.5f} in {duration(times[0])}; hlsvdpropy {left:.5f} in {duration(times[1])}",
         "≤ 0.0470",
         residual <= 0.047,
     )
-    record = Path(__file__).parent.parent / "examples/data/co2_weekly.csv"
-    fit = htl.fit_exponentials(np.genfromtxt(record, delimiter=",", skip_header=1, usecols=1), 6)
+    fit = htl.fit_exponentials(co2(), 6)
     periods = " and ".join(f"{1 / f:.3f}" for f in fit.frequency[[2, 4]])
     yield Row(
         "Mauna Loa record, rank 6: RMS residual",

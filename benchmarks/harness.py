@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -96,5 +97,5 @@ def growth(case: str, function: Callable[..., None], small: Any, large: Any) -> 
 
 
 def co2() -> np.ndarray:
-    record = Path(__file__).parent.parent / "examples/data/co2_weekly.csv"
+    record = files("hankel_tl") / "data/co2_weekly.csv"
     return np.genfromtxt(record, delimiter=",", skip_header=1, usecols=1)

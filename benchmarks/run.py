@@ -1,4 +1,4 @@
-"""Print the table of docs/performance.md. Name sections to run only those."""
+"""Print the figures of docs/performance.md, beside our targets. Name sections to run only those."""
 
 import argparse
 import importlib
@@ -9,13 +9,15 @@ SECTIONS = {
     "products": "products",
     "denoising": "ssa",
     "svd": "ssa",
-    "sweeps": "stock",
+    "completion": "gaps",
+    "signals": "fits",
+    "reliability": "reliability",
     "cp": "cp",
+    "sweeps": "stock",
     "plugins": "products",
     "tensorly": "stock",
     "solvers": "solvers",
     "accuracy": "solvers",
-    "signals": "fits",
     "layers": "layers",
 }
 

@@ -63,6 +63,14 @@ def denoising() -> Iterator[Row]:
         agree(ours(), theirs(), 1e-6)
         times = race(ours, theirs, rounds=2)
         yield at_most(f"`denoise`, rank {rank}, {case}, against the script", *times, limit)
+    table = tones(550 * 400, 1).reshape(550, 400)
+    runs = (
+        partial(htl.denoise, table, 2, window=50, axis=1, independent=True),
+        lambda: [htl.denoise(row, 2, window=50) for row in table],
+    )
+    agree(runs[0](), runs[1](), 1e-6)
+    case = "`denoise(independent=True)`, 550 series of 400 samples, window 50, against a loop"
+    yield at_most(case, *race(*runs), 1)
 
 
 def svd() -> Iterator[Row]:

@@ -1,7 +1,7 @@
-"""Draw the fit of the Mauna Loa record. The README's picture is docs/images/mauna_loa.png."""
+"""Draw the fit of the Mauna Loa record. The manual's copy is docs/images/mauna_loa.png."""
 
 import argparse
-from pathlib import Path
+from importlib.resources import files
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +11,7 @@ import hankel_tl as htl
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("output", nargs="?", default="mauna_loa.png")
 
-record = Path(__file__).parent / "data" / "co2_weekly.csv"
+record = files("hankel_tl") / "data/co2_weekly.csv"
 co2 = np.genfromtxt(record, delimiter=",", skip_header=1, usecols=1)
 fit = htl.fit_exponentials(co2, rank=6, dt=7 / 365.25)
 

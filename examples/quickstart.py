@@ -1,7 +1,7 @@
 """A tensor far too large to store, multiplied and decomposed; then a real record."""
 
 import time
-from pathlib import Path
+from importlib.resources import files
 
 import numpy as np
 import tensorly as tl
@@ -33,7 +33,7 @@ s = htl.sos_decomposition(H)
 print(f"\n3. {s}\n   The squares add up to {s(x):.10g}, and H x^4 is {H.form(x):.10g}.")
 assert np.isclose(s(x), H.form(x), rtol=1e-9)
 
-record = Path(__file__).parent / "data" / "co2_weekly.csv"
+record = files("hankel_tl") / "data/co2_weekly.csv"
 co2 = np.genfromtxt(record, delimiter=",", skip_header=1, usecols=1)
 fit = htl.fit_exponentials(co2, rank=6)
 year, half_year = 1 / fit.frequency[fit.frequency > 0.01]

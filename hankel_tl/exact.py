@@ -87,12 +87,42 @@ class ExactVandermondeDecomposition:
 
 
 def is_strong(generator: Iterable[Any]) -> bool:
-    """Whether the Hankel tensors with this generator are strong, whatever their order."""
+    """Whether the Hankel tensors with this generator are strong, whatever their order.
+
+    Parameters
+    ----------
+    generator : sequence of N integers or Fractions, or a HankelTensor of integers
+
+    Returns
+    -------
+    bool
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.exact.is_strong([1, 1, 2, 5, 14])
+    True
+    """
     return Elimination(_rationals(generator)).flaw is None
 
 
 def rank(generator: Iterable[Any]) -> int:
-    """The rank of the associated matrix."""
+    """The rank of the associated matrix.
+
+    Parameters
+    ----------
+    generator : sequence of N integers or Fractions, or a HankelTensor of integers
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.exact.rank([1, 1, 2, 3, 5, 8, 13])
+    2
+    """
     h = _rationals(generator)
     return int(
         flint.fmpq_mat([h[i : i + (len(h) + 1) // 2] for i in range(len(h) // 2 + 1)]).rank()
@@ -100,7 +130,25 @@ def rank(generator: Iterable[Any]) -> int:
 
 
 def sos_decomposition(generator: Iterable[Any], order: int) -> ExactSumOfSquares:
-    """A rational certificate that a strong tensor of even order is a sum of squares."""
+    """A rational certificate that a strong tensor of even order is a sum of squares.
+
+    Parameters
+    ----------
+    generator : sequence of N integers or Fractions, or a HankelTensor of integers
+    order : int
+        Even, and a divisor of N - 1.
+
+    Returns
+    -------
+    ExactSumOfSquares
+        With a weight and a term of length (N + 1) / 2 for each square.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.exact.sos_decomposition([1, 1, 2, 5, 14], order=4).verify()
+    True
+    """
     h, order = _rationals(generator), as_order(order)
     if order % 2:
         raise HankelValueError(f"A form of the odd order {order} is not a sum of squares.")
@@ -121,8 +169,25 @@ def vandermonde_decomposition(
 ) -> ExactVandermondeDecomposition:
     """The Vandermonde decomposition of a strong generator, to `digits` significant digits.
 
-    `gamma` is as for `hankel_tl.vandermonde_decomposition`, and rational. Interval arithmetic
-    certifies the digits.
+    Interval arithmetic certifies the digits.
+
+    Parameters
+    ----------
+    generator : sequence of N integers or Fractions, or a HankelTensor of integers
+    gamma : integer or Fraction, optional
+        As for `hankel_tl.vandermonde_decomposition`.
+    digits : int
+
+    Returns
+    -------
+    ExactVandermondeDecomposition
+        With `poles` and `coefficients` as tuples of length rank.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.exact.vandermonde_decomposition([1, 0, 2, 0, 4], digits=20).poles[1]
+    Decimal('1.4142135623730950488')
     """
     h, digits = _rationals(generator), as_integer(digits, "digits")
     if digits > _MAX_DIGITS:

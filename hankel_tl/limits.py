@@ -35,10 +35,26 @@ _limit = 2**29
 
 
 def set_dense_limit(n_bytes: float) -> int:
-    """Set the size of the largest dense array that may be formed; return the previous one.
+    """Set the size of the largest dense array that may be formed.
 
     The default is 512 MiB. It bounds `to_tensor`, `np.asarray(H)`, every dense fallback, and
     the dense matrices inside the decompositions.
+
+    Parameters
+    ----------
+    n_bytes : int
+
+    Returns
+    -------
+    int
+        The previous limit.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> previous = htl.set_dense_limit(2**30)
+    >>> htl.set_dense_limit(previous)
+    1073741824
     """
     global _limit
     previous, _limit = _limit, int(as_real(n_bytes, "n_bytes", 0))

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from scipy.fft import next_fast_len
 
 from hankel_tl.backends import arrays, registry
-from hankel_tl.backends.builtin import TORCH
+from hankel_tl.backends.builtin import TORCH, TorchFFT
 from hankel_tl.backends.pointwise import power
 from hankel_tl.backends.transform import Transform
 from hankel_tl.core.constructors import powers
@@ -73,8 +73,23 @@ class _Layer(torch.nn.Module):
         raise NotImplementedError
 
 
+class _ComplexOnlyFFT(TorchFFT):
+    """Older compilers have no real FFT for sizes that vary."""
+
+    def rfft(self, x: torch.Tensor, axis: int, workers: int) -> torch.Tensor:
+        return torch.fft.fft(torch.complex(x, torch.zeros_like(x)))[..., : x.shape[-1] // 2 + 1]
+
+    def irfft(self, x: torch.Tensor, n: int, axis: int, workers: int) -> torch.Tensor:
+        k = torch.arange(x.shape[-1], device=x.device)
+        doubled = x * (1 + ((k > 0) & (2 * k < n)))
+        return torch.fft.ifft(doubled, n).real
+
+
+_COMPILED_FFT = _ComplexOnlyFFT() if torch.__version__ < "2.8" else TORCH
+
+
 def _transform(length: int, x: torch.Tensor) -> Transform:
-    fft = TORCH if torch.compiler.is_compiling() else registry.fft_for(x)
+    fft = _COMPILED_FFT if torch.compiler.is_compiling() else registry.fft_for(x)
     return Transform(fft, length, not x.is_complex())
 
 
@@ -88,6 +103,21 @@ class HankelLinear(_Layer):
 
     Its `weight` is a vector, so it cannot serve code that reads that as a matrix. Torch's fused
     transformer does: turn it off with `torch.backends.mha.set_fastpath_enabled(False)`.
+
+    Parameters
+    ----------
+    in_features, out_features : int
+        It maps shape `(*, in_features)` to `(*, out_features)`.
+    bias : bool
+    device, dtype : optional
+        As for torch's layers.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> import torch
+    >>> htl.nn.HankelLinear(100, 8)(torch.ones(32, 100)).shape
+    torch.Size([32, 8])
     """
 
     def __init__(
@@ -140,6 +170,22 @@ class HankelForm(_Layer):
     """Learned forms `H x^order`, from shape `(*, dim)` to `(*, out_features)`.
 
     Each row of `weight` is the generator of one form.
+
+    Parameters
+    ----------
+    dim, order : int
+        Those of each tensor.
+    out_features : int
+        The number of forms.
+    device, dtype : optional
+        As for torch's layers.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> import torch
+    >>> htl.nn.HankelForm(8, order=3, out_features=2)(torch.ones(32, 8)).shape
+    torch.Size([32, 2])
     """
 
     def __init__(
@@ -186,7 +232,7 @@ class HankelForm(_Layer):
         if x.is_complex() or few:
             return transform.inverse(spectrum, 0, weight.shape[1]) @ weight.mT
         # By Parseval's identity, transforming the few weights replaces inverting the whole batch.
-        dual = arrays.conjugate(transform.dual(weight))
+        dual = transform.forward(weight) * transform.parseval_weights(weight, spectrum.shape[-1])
         return torch.view_as_real(spectrum).flatten(-2) @ torch.view_as_real(dual).flatten(-2).mT
 
     def to_hankel(self, output: int = 0) -> HankelTensor:
@@ -204,6 +250,22 @@ class StrongHankelForm(_Layer):
 
     The coefficients are `exp(log_coefficients)`, so at even orders the form is nonnegative and
     convex. The poles are `tan(angles)`, which lets training pass smoothly through infinity.
+
+    Parameters
+    ----------
+    dim, order : int
+        Those of the tensor.
+    rank : int
+        The number of poles.
+    device, dtype : optional
+        As for torch's layers.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> import torch
+    >>> bool(htl.nn.StrongHankelForm(8, order=4, rank=10)(torch.randn(8)) >= 0)
+    True
     """
 
     def __init__(

@@ -40,6 +40,7 @@ def fit(
 
     Examples
     --------
+    >>> import numpy as np, hankel_tl as htl
     >>> y = np.cos(0.3 * np.arange(50))
     >>> top, bottom = htl.plot.fit(htl.fit_exponentials(y), y, ahead=20)
     """
@@ -88,6 +89,7 @@ def poles(result: Any, ax: Any = None) -> Any:
 
     Examples
     --------
+    >>> import hankel_tl as htl
     >>> ax = htl.plot.poles(htl.fit_exponentials([1, 2, 4, 8]))
     """
     points, ax = to_numpy(_field(result, "poles")), _axes(ax)
@@ -113,6 +115,7 @@ def singular_values(result: ExponentialFit | SingularSpectrum, ax: Any = None) -
 
     Examples
     --------
+    >>> import numpy as np, hankel_tl as htl
     >>> ax = htl.plot.singular_values(htl.ssa(np.arange(20) % 3, 3))
     """
     values, ax = to_numpy(_field(result, "singular_values")), _axes(ax)
@@ -141,6 +144,7 @@ def components(result: SingularSpectrum, groups: Any = None, axes: Any = None) -
 
     Examples
     --------
+    >>> import numpy as np, hankel_tl as htl
     >>> trend, season = htl.plot.components(htl.ssa(np.arange(60) % 3, 3))
     """
     automatic, frame = _field(result, "groups", "ssa"), result._frame
@@ -181,6 +185,7 @@ def w_correlation(result: SingularSpectrum, ax: Any = None) -> Any:
 
     Examples
     --------
+    >>> import numpy as np, hankel_tl as htl
     >>> ax = htl.plot.w_correlation(htl.ssa(np.arange(60) % 3, 3))
     """
     values, ax = abs(to_numpy(_field(result, "w_correlation", "ssa"))), _axes(ax)

@@ -1,7 +1,9 @@
 """The manual's code, the examples, and the manual's references to the code."""
 
 import re
+import runpy
 
+import matplotlib.pyplot as plt
 import pytest
 
 import hankel_tl as htl
@@ -19,6 +21,13 @@ CODE = {
 needs_torch = pytest.mark.skipif(not HAS_TORCH, reason="torch is not installed")
 
 
+@pytest.fixture(autouse=True)
+def no_windows():
+    plt.switch_backend("Agg")
+    yield
+    plt.close("all")
+
+
 def case(path, text):
     return pytest.param(path, id=path.name, marks=[needs_torch] * ("import torch" in text))
 
@@ -26,22 +35,26 @@ def case(path, text):
 @pytest.mark.parametrize("page", [case(page, "".join(blocks)) for page, blocks in CODE.items()])
 def test_code_blocks_run(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {}
     for block in CODE[page]:
         exec(compile(block, page.name, "exec"), names)
 
 
-@pytest.mark.parametrize(
-    "script",
-    [case(path, path.read_text(encoding="utf-8")) for path in sorted(ROOT.glob("examples/*.py"))],
-)
-def test_examples_run(script, monkeypatch, tmp_path):
+SCRIPTS = [*sorted(ROOT.glob("examples/*.py")), *sorted(ROOT.glob("examples/gallery/*.py"))]
+
+
+@pytest.mark.parametrize("script", [case(path, path.read_text("utf-8")) for path in SCRIPTS])
+def test_examples_run(script, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
-    printed = python(
-        "-W", "error::UserWarning", "-W", "error::RuntimeWarning", script, MPLBACKEND="Agg"
-    )
-    assert printed or list(tmp_path.glob("*.png"))
+    if script.name == "many_signals.py":  # its workers import the main module
+        print(python("-W", "error::UserWarning", "-W", "error::RuntimeWarning", script))
+    else:
+        monkeypatch.setattr("sys.argv", [str(script)])
+        runpy.run_path(str(script), run_name="__main__")
+    pictures = [path.name for path in tmp_path.glob("*.png")]
+    assert capsys.readouterr().out or pictures
+    assert all(f"images/{name}" in "".join(PAGES.values()) for name in pictures)
+    assert script.parent.name != "gallery" or pictures == [f"{script.stem}.png"]
 
 
 def test_links_and_named_tests_exist():

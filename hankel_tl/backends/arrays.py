@@ -185,7 +185,11 @@ def to_numpy(array: Array) -> np.ndarray:
     try:
         return array.numpy(force=True)
     except RuntimeError:  # torch.func wraps tensors in ones that have no storage
-        return np.array(array.tolist(), dtype=str(array.dtype).removeprefix("torch."))
+        internals = sys.modules["torch"]._C
+        while internals._functorch.is_gradtrackingtensor(array):
+            array = internals._functorch.get_unwrapped(array)
+        with internals._DisableFuncTorch():
+            return array.numpy(force=True)
 
 
 def on_host(array: Array) -> np.ndarray:

@@ -91,12 +91,34 @@ def fft_for(array: Array) -> FFT:
 
 
 def available_ffts() -> list[str]:
-    """The names of the FFT plugins that are installed."""
+    """The names of the FFT plugins that are installed.
+
+    Returns
+    -------
+    list of str
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> "scipy" in htl.available_ffts()
+    True
+    """
     return sorted(_plugins())
 
 
 def get_fft() -> str:
-    """The name of the FFT plugin chosen in this thread."""
+    """The name of the FFT plugin chosen in this thread.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.get_fft() in htl.available_ffts()
+    True
+    """
     return chosen().name
 
 
@@ -107,6 +129,18 @@ def set_fft(name: str | None) -> None:
     ----------
     name : str or None
         One of `available_ffts()`. None goes back to `HANKEL_TL_FFT`, or else to "scipy".
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.set_fft("numpy")
+    >>> htl.get_fft()
+    'numpy'
+    >>> htl.set_fft(None)
     """
     global _chosen
     _chosen = None if name is None else _named(name)
@@ -114,7 +148,24 @@ def set_fft(name: str | None) -> None:
 
 @contextmanager
 def fft_context(name: str) -> Iterator[None]:
-    """Choose the FFT plugin inside a `with` block, for this thread or task alone."""
+    """Choose the FFT plugin inside a `with` block, for this thread or task alone.
+
+    Parameters
+    ----------
+    name : str
+        One of `available_ffts()`.
+
+    Returns
+    -------
+    context manager
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> with htl.fft_context("numpy"):
+    ...     htl.get_fft()
+    'numpy'
+    """
     token = _in_context.set(_named(name))
     try:
         yield

@@ -13,7 +13,27 @@ _chosen: int | None = None
 
 
 def set_threads(count: int) -> int:
-    """Set the most threads that a long transform may use, and return the previous count."""
+    """Set the most threads that a long transform may use.
+
+    The default is the least of the process's cores, `OMP_NUM_THREADS` and a container's CPU quota.
+    Torch tensors follow `torch.set_num_threads` instead.
+
+    Parameters
+    ----------
+    count : int
+
+    Returns
+    -------
+    int
+        The previous count.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> previous = htl.set_threads(1)
+    >>> htl.set_threads(previous)
+    1
+    """
     global _chosen
     previous, _chosen = threads(), as_integer(count, "count")
     return previous

@@ -70,9 +70,9 @@ class Transform:
     def dual(self, x: Array) -> Array:
         """The `d` for which `sum(x * y)` is `sum(d * forward(y))`, or its real part if real."""
         spectrum = conjugate(self.forward(conjugate(x)))
-        return spectrum * self._parseval_weights(x, spectrum.shape[-1])
+        return spectrum * self.parseval_weights(x, spectrum.shape[-1])
 
-    def _parseval_weights(self, x: Array, count: int) -> Array:
+    def parseval_weights(self, x: Array, count: int) -> Array:
         if not self.real:
             return 1 / count
         # A real transform keeps one of each conjugate pair of frequencies.
@@ -163,7 +163,7 @@ class FourStep(Transform):
         packed.imag[..., : max(x.shape[-1] - half, 0)] = x[..., half:]
         return packed
 
-    def _parseval_weights(self, x: Array, count: int) -> Array:
+    def parseval_weights(self, x: Array, count: int) -> Array:
         return 1 / count
 
     def _tables(self, x: Array, inverse: bool) -> list[Array]:

@@ -24,14 +24,53 @@ def _checked_length(length: int) -> int:
 
 
 def hilbert_tensor(order: int, dim: int) -> HankelTensor:
-    """The Hilbert tensor, with entries `1 / (i1 + ... + im + 1)`."""
+    """The Hilbert tensor, with entries `1 / (i1 + ... + im + 1)`.
+
+    Parameters
+    ----------
+    order : int
+        The number of modes, m.
+    dim : int
+        The size of each.
+
+    Returns
+    -------
+    HankelTensor
+        Of shape `(dim,) * order`.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.hilbert_tensor(3, 2).generator.round(3)
+    array([1.   , 0.5  , 0.333, 0.25 ])
+    """
     order, dim = as_order(order), as_integer(dim, "dim")
     length = _checked_length(order * (dim - 1) + 1)
     return HankelTensor(1 / np.arange(1, length + 1), order=order)
 
 
 def anticirculant_tensor(c: Any, order: int) -> HankelTensor:
-    """The tensor of dimension `n = len(c)` with entries `c[(i1 + ... + im) % n]`."""
+    """The tensor of dimension `n = len(c)` with entries `c[(i1 + ... + im) % n]`.
+
+    Parameters
+    ----------
+    c : array of shape (n,)
+    order : int
+        The number of modes, m.
+
+    Returns
+    -------
+    HankelTensor
+        Of shape `(n,) * order`.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.anticirculant_tensor([1, 2, 3], order=2).to_tensor()
+    array([[1., 2., 3.],
+           [2., 3., 1.],
+           [3., 1., 2.]])
+    """
     c, order = as_vector(c, "c"), as_order(order)
     if not len(c):
         raise HankelValueError("c is empty, but needs at least one entry.")
@@ -44,6 +83,24 @@ def vandermonde_tensor(poles: Any, coefficients: Any, shape: Sequence[int]) -> H
 
     A pole at infinity adds its coefficient to the last entry alone. The result is
     differentiable in the finite poles and in the coefficients.
+
+    Parameters
+    ----------
+    poles, coefficients : arrays of shape (rank,)
+        Real or complex.
+    shape : sequence of int
+        The size of each mode.
+
+    Returns
+    -------
+    HankelTensor
+        Of that shape.
+
+    Examples
+    --------
+    >>> import numpy as np, hankel_tl as htl
+    >>> htl.vandermonde_tensor([2, np.inf], [1, 100], (2, 3)).generator
+    array([  1.,   2.,   4., 108.])
     """
     poles, coefficients = as_vector(poles, "poles"), as_vector(coefficients, "coefficients")
     if len(poles) != len(coefficients):

@@ -57,6 +57,17 @@ def nearest_hankel(tensor: Any, axes: Sequence[int] | None = None) -> HankelTens
         Factors are convolved, so a factorised tensor is never made dense.
     axes : sequence of int, optional
         The structure to project on, as for `HankelTensor`.
+
+    Returns
+    -------
+    HankelTensor
+        Of the same shape. Its `generator` holds the averages.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.nearest_hankel([[1, 2], [4, 8]]).generator
+    array([1., 3., 8.])
     """
     sums, layout, given = _index_sums(tensor, axes)
     means = arrays.like(sums / layout.multiplicities_like(sums), given)
@@ -66,7 +77,21 @@ def nearest_hankel(tensor: Any, axes: Sequence[int] | None = None) -> HankelTens
 def inner(tensor: HankelTensor, other: Any) -> Array:
     """The sum of the products of matching entries. As in TensorLy, nothing is conjugated.
 
-    `other` is a dense, CP, Tucker, TT or Hankel tensor of the same shape.
+    Parameters
+    ----------
+    tensor : HankelTensor
+    other : array, CPTensor, TuckerTensor, TTTensor or HankelTensor
+        Of the same shape. A factorised tensor is used by its factors.
+
+    Returns
+    -------
+    scalar
+
+    Examples
+    --------
+    >>> import numpy as np, hankel_tl as htl
+    >>> float(htl.inner(htl.HankelTensor([1, 2, 3], order=2), np.eye(2)))
+    4.0
     """
     sums, _, given = _index_sums(other, as_hankel(tensor).axes, tensor.shape)
     generator, sums = arrays.promote([tensor.generator, sums])
@@ -83,6 +108,23 @@ def relative_error(tensor: HankelTensor, approximation: Any) -> Array:
 
     With a large factorised tensor this comes from inner products, which cannot resolve an
     error much below 1e-7. An `AccuracyWarning` says when that happens.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+    approximation : array, CPTensor, TuckerTensor, TTTensor or HankelTensor
+        Of the same shape. A factorised tensor is used by its factors.
+
+    Returns
+    -------
+    scalar
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> H = htl.hilbert_tensor(3, 1000)
+    >>> round(float(htl.relative_error(H, 0.9 * H)), 12)
+    0.1
     """
     norm = as_hankel(tensor).norm()
     if not arrays.all_true(norm > 0):

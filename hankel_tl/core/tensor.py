@@ -37,6 +37,13 @@ class HankelTensor(LazyArray):
         modes that share an axis are added: `(0, 0, 1)` gives `g[i + j, c]`.
     order : int, optional
         In place of `shape`: the number of modes, of sizes as equal as the generator allows.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> H = htl.HankelTensor([1, 2, 3, 4], order=3)
+    >>> H.shape, float(H[1, 0, 1])
+    ((2, 2, 2), 3.0)
     """
 
     def __init__(
@@ -72,10 +79,27 @@ class HankelTensor(LazyArray):
     def from_dense(
         cls, tensor: Any, axes: Sequence[int] | None = None, *, tol: float | None = None
     ) -> HankelTensor:
-        """Compress a dense Hankel tensor, and refuse any other.
+        """Compress a dense Hankel tensor, and refuse any other. `nearest_hankel` accepts any.
 
-        Entries that should be equal may differ by `tol` times the largest entry: by default
-        1e-12, or 1e-5 in single precision. `nearest_hankel` accepts any tensor.
+        Parameters
+        ----------
+        tensor : array
+        axes : sequence of int, optional
+            As for `HankelTensor`.
+        tol : float, optional
+            Entries that should be equal may differ by this share of the largest entry: by default
+            1e-12, or 1e-5 in single precision.
+
+        Returns
+        -------
+        HankelTensor
+            Of the same shape.
+
+        Examples
+        --------
+        >>> import hankel_tl as htl
+        >>> htl.HankelTensor.from_dense([[1, 2], [2, 3]]).generator
+        array([1., 2., 3.])
         """
         dense = as_array(densified(tensor), "The tensor")
         layout = Layout.parse(dense.shape, axes)
@@ -126,9 +150,23 @@ class HankelTensor(LazyArray):
         return dense.clone() if is_torch(dense) and self._layout.is_dense else _owned(dense)
 
     def form(self, x: Any, *, method: str = "auto") -> Array:
-        """The form `H x^m`, for `x` of shape `(*batch, n)`. Nothing is conjugated.
+        """The form `H x^m`, in which every mode is contracted with `x`. Nothing is conjugated.
 
-        `method` is "fft", "direct", or "auto", which takes the quickest that is accurate.
+        Parameters
+        ----------
+        x : array of shape (*batch, n)
+        method : {"auto", "fft", "direct"}
+            "auto" takes the quickest that is accurate.
+
+        Returns
+        -------
+        array of shape (*batch,)
+
+        Examples
+        --------
+        >>> import hankel_tl as htl
+        >>> float(htl.HankelTensor([1, 2, 3], order=2).form([1, 1]))
+        8.0
         """
         value = self._power(x, len(self._layout.shape), method)[..., 0]
         return value if is_torch(value) else value[()]
@@ -136,7 +174,21 @@ class HankelTensor(LazyArray):
     def apply(self, x: Any, *, method: str = "auto") -> Array:
         """The vector `H x^(m-1)`, in which every mode but the first is contracted with `x`.
 
-        `x` has shape `(*batch, n)`. `method` is as for `form`.
+        Parameters
+        ----------
+        x : array of shape (*batch, n)
+        method : {"auto", "fft", "direct"}
+            "auto" takes the quickest that is accurate.
+
+        Returns
+        -------
+        array of shape (*batch, shape[0])
+
+        Examples
+        --------
+        >>> import hankel_tl as htl
+        >>> htl.HankelTensor([1, 2, 3], order=2).apply([1, 1])
+        array([3., 5.])
         """
         return self._power(x, len(self._layout.shape) - 1, method)
 
@@ -165,9 +217,24 @@ class HankelTensor(LazyArray):
         return products.with_copies(self._cache, x, count, method)
 
     def mode_dot(self, matrix_or_vector: Any, mode: int, *, method: str = "auto") -> Any:
-        """The product with a vector, or with a matrix of shape `(J, shape[mode])`, along a mode.
+        """The product with a vector or a matrix along a mode.
 
-        The result is a `HankelTensor`, or a plain array if no two modes still share an axis.
+        Parameters
+        ----------
+        matrix_or_vector : array of shape (J, shape[mode]) or (shape[mode],)
+        mode : int
+        method : {"auto", "fft", "direct"}
+
+        Returns
+        -------
+        HankelTensor, or a plain array if no two modes still share an axis
+            A matrix changes the mode's size to J, and a vector removes the mode.
+
+        Examples
+        --------
+        >>> import numpy as np, hankel_tl as htl
+        >>> htl.hilbert_tensor(3, 4).mode_dot(np.ones((2, 4)), 0).shape
+        (2, 4, 4)
         """
         return self._mode_products({self._layout.mode(mode): matrix_or_vector}, method)
 

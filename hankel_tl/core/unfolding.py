@@ -82,7 +82,23 @@ def as_unfolding(value: Any) -> Unfolding | None:
 
 
 def linear_operator(matrix: Any) -> LinearOperator:
-    """A Hankel matrix, or an unfolding from `tl.unfold`, as a SciPy `LinearOperator`."""
+    """A Hankel matrix, or an unfolding from `tl.unfold`, as a SciPy `LinearOperator`.
+
+    Parameters
+    ----------
+    matrix : HankelTensor of order 2, or an unfolding
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        Of the matrix's shape. It takes and gives NumPy arrays.
+
+    Examples
+    --------
+    >>> import numpy as np, hankel_tl as htl
+    >>> htl.linear_operator(htl.HankelTensor([1, 2, 3], order=2)) @ np.ones(2)
+    array([3., 5.])
+    """
     unfolding = as_unfolding(matrix)
     if unfolding is None:
         raise HankelTypeError(

@@ -114,10 +114,23 @@ def general_vandermonde_decomposition(
     verbose : bool
         Show progress.
 
+    Returns
+    -------
+    ConfluentDecomposition
+        With `poles`, `pole_error` and `multiplicities` of shape (distinct poles,).
+
     Warns
     -----
     AccuracyWarning
         If the rank is unclear, or the result does not reproduce the generator.
+
+    Examples
+    --------
+    >>> import numpy as np, hankel_tl as htl
+    >>> k = np.arange(9)
+    >>> c = htl.general_vandermonde_decomposition(htl.HankelTensor(k * 0.5**k, order=4))
+    >>> c.poles.round(9), c.multiplicities
+    (array([0.5]), array([2]))
     """
     h = host_generator(tensor, "general_vandermonde_decomposition", real=False, square=False)
     real, precision = h.dtype.kind == "f", arrays.finfo(tensor.generator)

@@ -46,6 +46,18 @@ def nodal_vandermonde_decomposition(
         One node may be infinite. An integer asks for that many roots of unity, at the cost of
         one FFT; the default is N. Fewer than N serve if the generator has that period, so
         `nodes=n` diagonalises an anti-circulant tensor of dimension n.
+
+    Returns
+    -------
+    VandermondeDecomposition
+        With `poles` and `coefficients` of shape (nodes,).
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> H = htl.HankelTensor([6, 8, 14], order=2)
+    >>> htl.nodal_vandermonde_decomposition(H, [0, 1, 2]).coefficients.round(9)
+    array([1., 2., 3.])
     """
     h = host_generator(
         tensor, "nodal_vandermonde_decomposition", real=False, square=False, differentiable=True

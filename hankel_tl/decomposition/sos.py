@@ -71,6 +71,19 @@ def sos_decomposition(
         semidefinite program if the tensor is not strong, and needs the `sdp` extra.
     tol, verbose
         As for `is_strong`.
+
+    Returns
+    -------
+    SumOfSquares
+        Its `terms` have shape `(dim,) * (order // 2)`.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> H = htl.HankelTensor([1, 0, 1, 0, 1, 0, 1, 0, 1], order=4)
+    >>> s = htl.sos_decomposition(H)
+    >>> len(s.terms), round(float(s([1, 1, 1])), 9)
+    (2, 41.0)
     """
     check_choice(method, "method", ("strong", "sdp"))
     h = host_generator(tensor, "sos_decomposition")

@@ -234,6 +234,16 @@ def is_strong(tensor: HankelTensor, *, tol: float | None = None, verbose: bool =
         For noisy entries: eigenvalues smaller than `tol` times the largest count as zero.
     verbose : bool
         Show progress.
+
+    Returns
+    -------
+    bool
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.is_strong(htl.hilbert_tensor(4, 3)), htl.is_strong(-htl.hilbert_tensor(4, 3))
+    (True, False)
     """
     h = host_generator(tensor, "is_strong", differentiable=True)
     with progress(verbose, "Finding the rank") as tick:

@@ -36,6 +36,14 @@ def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tu
         Orthonormal columns. They are real if the matrix is real and no term is negative.
     d : array of shape (rank,)
         The singular values, largest first. With a torch generator they are differentiable.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> H = htl.HankelTensor([1, 0, 1, 0, 1, 0, 1, 0, 1], order=4)
+    >>> U, d = htl.takagi(H.associated_matrix())
+    >>> U.shape, d.round(9)
+    ((5, 2), array([3., 2.]))
     """
     if not isinstance(matrix, HankelTensor):
         matrix = HankelTensor.from_dense(matrix)

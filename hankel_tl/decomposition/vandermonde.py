@@ -120,10 +120,22 @@ def vandermonde_decomposition(
     tol, verbose
         As for `is_strong`.
 
+    Returns
+    -------
+    VandermondeDecomposition
+        With `poles`, `pole_error` and `coefficients` of shape (rank,).
+
     Warns
     -----
     AccuracyWarning
         If the rank is unclear, or the result does not reproduce the generator.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> v = htl.vandermonde_decomposition(htl.HankelTensor([2, 3, 5, 9, 17], order=4))
+    >>> v.poles.round(9), v.coefficients.round(9)
+    (array([1., 2.]), array([1., 1.]))
     """
     h = host_generator(tensor, "vandermonde_decomposition", square=False, differentiable=True)
     given = None if gamma is None else as_real(gamma, "gamma")

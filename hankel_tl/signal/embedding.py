@@ -37,6 +37,7 @@ def hankelize(data: Any, window: Any = None, *, axis: Any = None, order: int = 2
 
     Examples
     --------
+    >>> import numpy as np, hankel_tl as htl
     >>> htl.hankelize(np.arange(5), 2).to_tensor()
     array([[0., 1., 2., 3.],
            [1., 2., 3., 4.]])

@@ -91,9 +91,24 @@ class ExponentialFit:
     def predict(self, indices: Any, terms: Any = None) -> Array:
         """The model at these sample numbers, in gaps or beyond the ends too.
 
-        The result has the shape of `indices`, followed by that of the channels. `terms` keeps
-        only some: positions in `poles` or a mask over them, and "trend". In a real signal, each
-        pole brings its conjugate with it.
+        Parameters
+        ----------
+        indices : array of sample numbers
+            They count from the first sample, and need not be whole.
+        terms : optional
+            Keep only some: positions in `poles` or a mask over them, and "trend". In a real
+            signal, each pole brings its conjugate with it.
+
+        Returns
+        -------
+        array of shape (*indices.shape, *channels)
+
+        Examples
+        --------
+        >>> import numpy as np, hankel_tl as htl
+        >>> fit = htl.fit_exponentials(1 + 2.0 ** np.arange(8), 1, trend=0)
+        >>> fit.predict([8, 9]).round(6), fit.predict([8, 9], terms="trend").round(6)
+        (array([257., 513.]), array([1., 1.]))
         """
         given, (chosen, with_trend) = _sample_numbers(indices), self._chosen(terms)
         k, channels = given.reshape(-1, 1), self._anchored.shape[1:]
@@ -117,6 +132,22 @@ class ExponentialFit:
 
         It is that of the fitted curve, if the model is right. A new sample has its own noise as
         well, of about `rms`.
+
+        Parameters
+        ----------
+        indices : array of sample numbers
+            They count from the first sample, and need not be whole.
+
+        Returns
+        -------
+        array of shape (*indices.shape, *channels)
+
+        Examples
+        --------
+        >>> import numpy as np, hankel_tl as htl
+        >>> fit = htl.fit_exponentials(1 + 2.0 ** np.arange(8), 1, trend=0)
+        >>> bool(fit.prediction_error(9) < 1e-6)
+        True
         """
         given, uncertainty = _sample_numbers(indices), self._uncertainty
         if uncertainty is None or self._span is None:
@@ -174,9 +205,26 @@ class ExponentialFit:
             )
 
     def to_cp(self, shape: Sequence[int], real: bool = False) -> CPTensor:
-        """The model's Hankel tensor of this shape, as a complex TensorLy CP tensor.
+        """The model's Hankel tensor of this shape, as a TensorLy CP tensor.
 
-        If the signal has channels, the last mode runs over them and its size is their number.
+        Parameters
+        ----------
+        shape : sequence of int
+            If the signal has channels, the last mode runs over them and its size is their number.
+        real : bool
+            For a real signal, give real factors. A sinusoid then takes one term for each mode.
+
+        Returns
+        -------
+        CPTensor
+            For each mode a factor of shape (size, terms). They are complex unless `real`.
+
+        Examples
+        --------
+        >>> import numpy as np, hankel_tl as htl
+        >>> fit = htl.fit_exponentials(1 + 2.0 ** np.arange(8), 1, trend=0)
+        >>> fit.to_cp((3, 4, 5), real=True).rank
+        2
         """
         if real and not self.real:
             raise HankelValueError("A complex signal has no real CP tensor. Pass real=False.")

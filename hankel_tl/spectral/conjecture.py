@@ -39,7 +39,28 @@ class ConjectureReport:
 def examine_conjecture(
     tensor: HankelTensor, q: int = 2, *, random_state: Any = 0
 ) -> ConjectureReport:
-    """Test whether having no negative H-eigenvalue passes from `tensor` to q times its order."""
+    """Test whether having no negative H-eigenvalue passes from `tensor` to q times its order.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+        Real and square. Its generator must also make a square tensor of the higher order.
+    q : int
+        At least 2.
+    random_state : int, numpy.random.RandomState or None
+        Seeds the searches.
+
+    Returns
+    -------
+    ConjectureReport
+        With a `verdict`, and the smallest eigenpair that was found at each order.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.examine_conjecture(htl.HankelTensor([0, 1, 0, 0, 1, 0, 0], order=3)).verdict
+    'possible counterexample'
+    """
     h = spectral_generator(tensor, "examine_conjecture", differentiable=True)
     order = as_order(as_integer(q, "q", 2) * tensor.ndim)
     square_dimension(len(h), order)

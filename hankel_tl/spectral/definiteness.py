@@ -49,6 +49,24 @@ def definiteness(tensor: HankelTensor, *, random_state: Any = 0) -> Definiteness
 
     This tries the associated matrix, then a search for vectors of each sign, then semidefinite
     programs, which need the `sdp` extra and are limited to 60 monomials.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+        Real and square.
+    random_state : int, numpy.random.RandomState or None
+        Seeds the searches.
+
+    Returns
+    -------
+    Definiteness
+        With a `verdict`, and a `certificate` or witnesses of shape (dim,).
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> htl.definiteness(htl.hilbert_tensor(4, 3)).verdict
+    'positive definite'
     """
     h, random = host_generator(tensor, "definiteness"), as_random_state(random_state)
     order, dim, precision = tensor.ndim, tensor.shape[0], arrays.finfo(tensor.generator)

@@ -80,6 +80,18 @@ def h_eigenpair(
     random_state : int, numpy.random.RandomState or None
     verbose : bool
         Show progress.
+
+    Returns
+    -------
+    Eigenpair
+        With a scalar `value`, its `error` and `bounds`, and a `vector` of shape (dim,).
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> e = htl.h_eigenpair(htl.hilbert_tensor(4, 5))
+    >>> round(float(e.value), 6), e.proved_extreme
+    (16.448419, True)
     """
     options = _options(n_starts, n_iter_max, tol, random_state)
     return _extreme(tensor, "h", which, certify, options, verbose)
@@ -98,16 +110,52 @@ def z_eigenpair(
 ) -> Eigenpair:
     """An extreme solution of `H x^(m-1) = value * x`, with x of length 1.
 
-    The value is an extreme of the form on the unit sphere. The arguments are as for `h_eigenpair`.
+    The value is an extreme of the form on the unit sphere.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+        Real, square, and of order at least 2.
+    which : "largest" or "smallest"
+    certify, n_starts, n_iter_max, tol, random_state, verbose
+        As for `h_eigenpair`.
+
+    Returns
+    -------
+    Eigenpair
+        With a scalar `value`, its `error` and `bounds`, and a `vector` of shape (dim,).
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> round(float(htl.z_eigenpair(htl.hilbert_tensor(4, 10)).value), 6)
+    6.52889
     """
     options = _options(n_starts, n_iter_max, tol, random_state)
     return _extreme(tensor, "z", which, certify, options, verbose)
 
 
 def all_eigenpairs(tensor: HankelTensor, kind: str = "h") -> list[Eigenpair]:
-    """Every real eigenpair of a tensor of dimension 2, by ascending value. `kind` is "h" or "z".
+    """Every real eigenpair of a tensor of dimension 2.
 
     Of x and -x, both are listed only where their values differ in sign: for "z" at odd orders.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+        Real, of shape `(2,) * order`, up to order 40. Its entries are taken as exact.
+    kind : "h" or "z"
+
+    Returns
+    -------
+    list of Eigenpair
+        By ascending value. Each `vector` has shape (2,).
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> [float(e.value) for e in htl.all_eigenpairs(htl.HankelTensor([1, 0, 0, 0, 2], order=4))]
+    [1.0, 2.0]
     """
     check_choice(kind, "kind", ("h", "z"))
     equations = Equations(spectral_generator(tensor, "all_eigenpairs", True), tensor.ndim, kind)

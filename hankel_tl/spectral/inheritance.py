@@ -58,6 +58,18 @@ def inheritance_constants(order: int, q: int, dim: int) -> InheritanceConstants:
         The number of factors in the convolution.
     dim : int
         The dimension at the higher order. At the lower it is `q * (dim - 1) + 1`.
+
+    Returns
+    -------
+    InheritanceConstants
+        With `c1` and `c2` as pairs of proved bounds.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> c = htl.inheritance_constants(order=2, q=2, dim=2)
+    >>> c.c1, round(c.c2_estimate, 6)
+    ((1.0, 1.0), 3.0)
     """
     order, q, dim = as_order(order, 2), as_integer(q, "q"), as_integer(dim, "dim")
     if order % 2:
@@ -112,6 +124,16 @@ def h_eigenvalue_bounds(
         They are lifted, and tighten the bounds that the associated matrix gives.
     lower_order : int
         The order at which `known` holds: even, and a divisor of the tensor's.
+
+    Returns
+    -------
+    lower, upper : float
+
+    Examples
+    --------
+    >>> import numpy as np, hankel_tl as htl
+    >>> np.round(htl.h_eigenvalue_bounds(htl.HankelTensor([0, 1, 0, 0, 1, 0, 0], order=3)), 6) + 0
+    array([0., 3.])
     """
     h = spectral_generator(tensor, "h_eigenvalue_bounds")
     order, dim, lower_order = tensor.ndim, tensor.shape[0], as_order(lower_order, 2)

@@ -87,6 +87,7 @@ def test_the_meta_device(name):
 @pytest.mark.filterwarnings(
     "ignore:`torch.jit.script_method`"
 )  # raised as torch loads its compiler
+@pytest.mark.filterwarnings("ignore:Skipping serialization")  # by the cache of torch 2.6
 def test_compiling_the_whole_graph():
     model = torch.nn.Sequential(
         HankelLinear(5, 6), HankelForm(6, 3, 4), StrongHankelForm(4, 2, 3)

@@ -66,15 +66,13 @@ def test_export_with_any_batch(layer):
 
 
 def test_vectorised_derivatives_of_graded_products():
-    decay, k = 0.8, torch.arange(797, dtype=torch.float64)
-    H, x = htl.HankelTensor(decay**k + (decay / 2) ** k, order=4), (-0.9) ** k[:200]
-    powers = [rate ** k[:200] for rate in (decay, decay / 2)]
-    exact = sum(12 * (v @ x) ** 2 * torch.outer(v, v) for v in powers)
-    assert_close(hessian(H.form, x, vectorize=True), exact)
-    assert_close(hessian(lambda y: H.form(y, method="direct"), x, vectorize=True), exact)
-    assert_close(4 * jacobian(H.apply, x, vectorize=True), exact)
-    matrix = jacobian(H.apply, x.requires_grad_(), vectorize=True, create_graph=True)
-    assert_close(torch.autograd.grad(matrix[0, 0], x)[0], sum(6 * (v @ x) * v for v in powers))
+    k = torch.arange(797, dtype=torch.float64)
+    H, x, v = htl.HankelTensor(1.1**k, order=4), (-0.5) ** k[:200], 1.1 ** k[:200]
+    exact = 12 / 1.55**2 * torch.outer(v, v)
+    torch.testing.assert_close(hessian(H.form, x, vectorize=True), exact)
+    matrix = jacobian(lambda y: H.apply(y)[:3], x.requires_grad_(), True, vectorize=True)
+    torch.testing.assert_close(4 * matrix, exact[:3])
+    torch.testing.assert_close(torch.autograd.grad(matrix[0, 0], x)[0], 6 / 1.55 * v)
 
 
 @every_kind

@@ -69,6 +69,7 @@ def cp_decomposition(
 
     Examples
     --------
+    >>> import numpy as np, hankel_tl as htl
     >>> k = np.arange(2998)
     >>> H = htl.HankelTensor(0.999**k + 2 * 0.99**k + 0.5 * 0.9**k, order=3)
     >>> weights, factors = htl.cp_decomposition(H, 3)

@@ -82,6 +82,7 @@ def complete(
 
     Examples
     --------
+    >>> import numpy as np, hankel_tl as htl
     >>> x = np.cos(0.3 * np.arange(200))
     >>> x[100:120] = np.nan
     >>> print(htl.complete(x).values[110].round(5), np.cos(33).round(5))

@@ -91,6 +91,7 @@ def fit_exponentials(
 
     Examples
     --------
+    >>> import numpy as np, hankel_tl as htl
     >>> k = np.arange(100)
     >>> f = htl.fit_exponentials(3 + np.exp(-0.02 * k) * np.cos(0.2 * np.pi * k), trend=0)
     >>> print(f.frequency.round(6), f.damping.round(6), f.trend.round(6))

@@ -55,6 +55,7 @@ def denoise(
 
     Examples
     --------
+    >>> import numpy as np, hankel_tl as htl
     >>> clean = np.cos(0.3 * np.arange(2000))
     >>> noisy = clean + np.random.default_rng(0).standard_normal(2000)
     >>> bool(np.std(htl.denoise(noisy, 2) - clean) < 0.1)

@@ -44,9 +44,24 @@ class SingularSpectrum:
         return self._trajectory.window
 
     def reconstruct(self, indices: Any = None) -> Any:
-        """The sum of these components (one number or several; by default all).
+        """The sum of these components.
 
-        It has the data's shape and labels, with values in the gaps too.
+        Parameters
+        ----------
+        indices : int or sequence of int, optional
+            The components' numbers. By default all.
+
+        Returns
+        -------
+        array, or labelled as the data were
+            Of the data's shape, with values in the gaps too.
+
+        Examples
+        --------
+        >>> import hankel_tl as htl
+        >>> s = htl.ssa([4, 6] * 10, 2, window=4)
+        >>> s.reconstruct(1)[:4].round(1)
+        array([-1.,  1., -1.,  1.])
         """
         return self._frame.labelled(self._trajectory.averaged(self._chosen(indices)) * self._scale)
 
@@ -75,7 +90,23 @@ class SingularSpectrum:
     def forecast(self, steps: int, indices: Any = None) -> Any:
         """The next `steps` samples of these components, by the recurrence that they obey.
 
-        The result has the data's form, with `steps` along the embedded axis, and labels that go on.
+        Parameters
+        ----------
+        steps : int
+        indices : int or sequence of int, optional
+            The components' numbers. By default all.
+
+        Returns
+        -------
+        array, or labelled as the data were
+            With `steps` along the embedded axis, and labels that go on from the data's.
+
+        Examples
+        --------
+        >>> import hankel_tl as htl
+        >>> s = htl.ssa([4, 6] * 10, 2, window=4)
+        >>> s.forecast(3).round(9)
+        array([4., 6., 4.])
         """
         steps, terms = as_integer(steps, "steps"), self._chosen(indices)
         if len(self.window) > 1:
@@ -156,6 +187,7 @@ def ssa(
 
     Examples
     --------
+    >>> import numpy as np, hankel_tl as htl
     >>> k = np.arange(240)
     >>> s = htl.ssa(10 + 0.1 * k + np.sin(np.pi * k / 6), 4, window=48)
     >>> s.groups()
