@@ -238,7 +238,9 @@ def is_constant(array: Array) -> bool:
     """Whether values derived from `array` carry no derivative and may outlive this call."""
     if not is_torch(array):
         return True
-    return array.is_cpu and not (is_transformed(array) or needs_gradient(array))
+    return array.is_cpu and not (
+        is_transformed(array) or array.requires_grad and needs_gradient(array)
+    )
 
 
 def is_transformed(array: Array) -> bool:
@@ -246,11 +248,12 @@ def is_transformed(array: Array) -> bool:
     if not is_torch(array):
         return False
     torch = sys.modules["torch"]
+    forward = torch.autograd.forward_ad
     return bool(
         torch.compiler.is_compiling()
         or torch._C._is_tracing()
         or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad.unpack_dual(array).tangent is not None
+        or (forward._current_level >= 0 and forward.unpack_dual(array).tangent is not None)
     )
 
 

@@ -7,6 +7,7 @@ where `*` between kernels is convolution and leading axes broadcast.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -54,6 +55,14 @@ class Correlator:
             if arrays.all_true(accurate):
                 return result
             return self._finite(self._repairer(kernels, entrywise, result, accurate), kernels)
+
+    def for_vectors(self, size: int, count: int) -> Callable[[np.ndarray], np.ndarray]:
+        """This call for NumPy vectors of one size, with what can be decided in advance decided."""
+        method, length = choose_method(self.signal, [(self.signal[:size], count)], "auto")
+        if method != "auto" or length == 1:
+            return lambda x: self([(x, count)])
+        admits, by_fft = self._estimator.profile.admits, self.spectra.correlate_vector
+        return lambda x: by_fft(x, count, length) if admits(x, count) else self([(x, count)])
 
     @cached_property
     def _tilt(self) -> Tilt | None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from hankel_tl.backends.arrays import Array, is_constant, is_torch, namespace
+from hankel_tl.backends.arrays import Array, is_constant, is_torch
 
 T = TypeVar("T")
 
@@ -37,7 +38,7 @@ class Cache:
                 return compute(source)
             if snapshot is None or snapshot.dtype != source.dtype or not snapshot.equal(source):
                 snapshot, entries = source.detach().clone(), {}
-            source, key = snapshot, (key, namespace(source).is_inference_mode_enabled())
+            source, key = snapshot, (key, sys.modules["torch"].is_inference_mode_enabled())
             if source.is_inference() and not key[1]:  # autograd may not save such a tensor
                 source = source.clone()
         if key not in entries:

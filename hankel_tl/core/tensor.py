@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import copyreg
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hankel_tl.backends import arrays, torch_loading
 from hankel_tl.backends.arrays import Array, as_array, is_torch, namespace
+from hankel_tl.convolution.methods import METHODS
 from hankel_tl.core import products
 from hankel_tl.core.cache import Cache
 from hankel_tl.core.expansion import expand
@@ -190,7 +192,20 @@ class HankelTensor(LazyArray):
         >>> htl.HankelTensor([1, 2, 3], order=2).apply([1, 1])
         array([3., 5.])
         """
+        # Solvers call this in a loop, where the checks would cost a quarter of a short product.
+        usual = type(x) is np.ndarray and method is METHODS[0] and self._is_square
+        if (
+            usual
+            and x.dtype is self._cache.generator.dtype
+            and x.shape == self._layout.shape[1:2] != ()
+        ):
+            return self._apply_to_vector(x)
         return self._power(x, len(self._layout.shape) - 1, method)
+
+    @cached_property
+    def _apply_to_vector(self) -> Callable[[np.ndarray], np.ndarray]:
+        along = products.correlator(self._cache, 0, self.generator)
+        return along.for_vectors(self.shape[0], self.ndim - 1)
 
     def _power(self, x: Any, count: int, method: str) -> Array:
         x, shape, generator = as_array(x, "x"), self._layout.shape, self._cache.generator
