@@ -22,6 +22,8 @@ from hankel_tl.signal.fit.model import trend_table
 from hankel_tl.signal.fit.printing import with_error
 from hankel_tl.signal.fit.uncertainty import Uncertainty
 
+_TIMES = ("date", "timestamp", "timedelta", "period")
+
 
 class Span(NamedTuple):
     """The samples that were fitted."""
@@ -167,17 +169,18 @@ class ExponentialFit:
     def _chosen(self, terms: Any) -> tuple[np.ndarray, bool]:
         """A mask over the poles, and whether the trend is wanted."""
         chosen, with_trend = np.full(len(self._poles), terms is None), terms is None
-        if isinstance(terms, str | list | tuple):
-            named = [terms] if isinstance(terms, str) else terms
-            terms = [term for term in named if not (isinstance(term, str) and term == "trend")]
-            with_trend = len(terms) < len(named)
-            terms = np.array(terms) if terms and isinstance(terms[0], bool | np.bool_) else terms
-        if arrays.is_boolean(terms):
-            if tuple(terms.shape) != chosen.shape:
+        listed = isinstance(terms, list | tuple) and terms
+        if listed and all(isinstance(term, bool | np.bool_) for term in terms):
+            terms, listed = np.array(terms), False
+        for part in terms if listed else [terms] * (terms is not None):
+            if isinstance(part, str) and part == "trend":
+                with_trend = True
+            elif not arrays.is_boolean(part):
+                chosen[as_selection(part, "terms", len(chosen))] = True
+            elif tuple(part.shape) == chosen.shape:
+                chosen |= arrays.to_numpy(part)
+            else:
                 raise HankelValueError(f"A mask of terms needs the shape of poles, {chosen.shape}.")
-            chosen |= arrays.to_numpy(terms)
-        elif terms is not None:
-            chosen[as_selection(terms, "terms", len(chosen))] = True
         if self.real:
             chosen[conjugate_partners(self._poles)[chosen]] = True
         return chosen, with_trend
@@ -292,6 +295,11 @@ def _sample_numbers(indices: Any) -> np.ndarray:
     if arrays.is_boolean(indices):
         raise HankelTypeError(
             "indices are sample numbers, not booleans. For a mask, pass np.flatnonzero(mask)."
+        )
+    if any(word in f"{type(indices)} {getattr(indices, 'dtype', '')}".lower() for word in _TIMES):
+        raise HankelTypeError(
+            "indices are sample numbers, not times. The first sample is 0, and each step of the "
+            "time index counts 1, so pass np.arange(n)."
         )
     given = arrays.as_array(indices, "indices")
     arrays.warn_if_gradient_is_lost(given, "predict")

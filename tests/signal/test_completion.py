@@ -109,3 +109,23 @@ def test_limits():
         htl.complete(signal, 601)
     with refused(MemoryError, "shorter window"):
         htl.complete(np.tile(signal, 100), 20_000)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_column_is_not_spoiled_by_rough_ones(seed):
+    k = np.arange(200)
+    table = np.c_[1000 + k + 0.002 * k**2, noise((200, 4), seed=seed).cumsum(axis=0)]
+    lost = noise(table.shape, seed=seed + 9) > 1.3
+    lost[[0, -1]] = False
+    lines = np.interp(k, k[~lost[:, 0]], table[~lost[:, 0], 0])
+    filled = htl.complete(table, mask=~lost).values
+    assert np.linalg.norm(filled[:, 0] - table[:, 0]) <= np.linalg.norm(lines - table[:, 0])
+
+
+def test_the_error_of_a_missing_end():
+    ratios = []
+    for seed in range(12):
+        walk = noise(150, seed=seed).cumsum().cumsum()
+        c = htl.complete(walk, mask=np.arange(150) < 138)
+        ratios.append(np.sqrt(np.mean((c.values - walk)[138:] ** 2)) / c.error)
+    assert 0.5 < np.sqrt(np.mean(np.square(ratios))) < 2

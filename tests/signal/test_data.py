@@ -108,8 +108,28 @@ def test_a_time_index_that_cannot_be_used():
             htl.fit_exponentials(pd.Series(TONE, index))
     with refused(TypeError, "set_index"):
         htl.ssa(pd.DataFrame({"day": days, "x": TONE}), 2)
-    with pytest.warns(htl.AccuracyWarning, match="uneven steps"):
-        htl.ssa(pd.Series(HOLED).dropna(), 2)
+    skipping = pd.Series(HOLED).dropna()
+    for series in (skipping, skipping[::-1], pd.Series(TONE).sample(frac=1, random_state=0)):
+        with pytest.warns(htl.AccuracyWarning, match="uneven steps"):
+            htl.ssa(series, 2)
+    months = pd.Series(TONE, pd.MultiIndex.from_product([range(5), range(12)]))
+    assert htl.fit_exponentials(months.iloc[3:-2]).rank == 2
+    with pytest.warns(htl.AccuracyWarning, match="MultiIndex"):
+        htl.ssa(months.drop((2, 5)), 2)
+
+
+def test_an_index_of_strings():
+    names, days = [f"row {k}" for k in K], INDEXES["days"][:60].astype(str)
+    assert list(htl.complete(pd.Series(HOLED, names)).values.index) == names
+    assert htl.complete(pd.Series(TONE, days)[KEPT]).values.index.equals(days)
+
+
+def test_times_and_results_in_the_wrong_place():
+    for times in (INDEXES["days"], INDEXES["periods"], INDEXES["days"][0]):
+        with refused(TypeError, "sample numbers, not times"):
+            htl.fit_exponentials(TONE).predict(times)
+    with refused(TypeError, r"Pass its \.values"):
+        htl.hankelize(htl.complete(HOLED))
 
 
 @pytest.mark.parametrize("dt", [np.timedelta64(7, "ns"), pd.Timedelta("7D"), datetime.timedelta(7)])

@@ -113,7 +113,8 @@ def test_some_terms_alone():
     k = np.arange(40)
     f = F(2 + np.cos(k) + 0.9**k, trend=0)
     assert_close(f.predict(k, terms=1), np.cos(k))
-    assert_close(f.predict(k, terms=[0, "trend"]), 2 + 0.9**k)
+    for terms in ([0, "trend"], [f.frequency == 0, "trend"]):
+        assert_close(f.predict(k, terms=terms), 2 + 0.9**k)
     assert_close(tl.cp_to_tensor(f.to_cp((3, 4), real=True)), dense_of(f.predict(k), (3, 4)))
     with refused(IndexError, "terms"):
         f.predict(k, terms=[3])

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import hankel_tl as htl
 from tests.helpers import ROOT, assert_close, dense_of, host, noise, real_and_complex, refused
@@ -73,3 +74,12 @@ def test_refusals():
         htl.ssa(noise((9, 9)), 1, (3, 3)).forecast(1)
     with pytest.warns(htl.AccuracyWarning, match="forecast grows"):
         htl.ssa(1.5 ** np.arange(20), 1).forecast(20)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_unmistakable_pair_is_never_split(seed):
+    s = htl.ssa(lfilter([1], [1, -1.4, 0.8], noise(300, seed=seed)), 10)
+    sizes = s.singular_values
+    for i in np.flatnonzero((s.w_correlation.diagonal(1) > 0.95) & (sizes[1:] > 0.95 * sizes[:-1])):
+        assert [i, i + 1] in s.groups()
+    assert max(map(len, s.groups())) == 2

@@ -13,6 +13,7 @@ from hankel_tl.errors import HankelValueError, as_integer, warn
 from hankel_tl.limits import check_size
 from hankel_tl.progress import Tick, progress, silent
 from hankel_tl.signal.completion.blend import blended_fill
+from hankel_tl.signal.completion.ends import with_errors_at_the_ends
 from hankel_tl.signal.completion.holdout import hold_out
 from hankel_tl.signal.data.record import read
 
@@ -131,6 +132,7 @@ def fill(
 
     holdout = hold_out(missing, np.random.default_rng(0))
     values, errors, converged = blended_fill(data, windows, holdout, n_iter_max, tick)
+    errors = with_errors_at_the_ends(errors, data, windows.size, holdout, n_iter_max, tick)
     units = np.broadcast_to(spreads * (peaks / (peaks.max() or 1)), data.shape)[holdout.hidden]
     error, relative = holdout.rms(errors * units) * float(peaks.max()), holdout.rms(errors)
     if not converged:

@@ -13,6 +13,9 @@ _SHARE = 0.12
 """Of the observed samples. Hiding more would make the task harder than the real one."""
 _ENOUGH = 20_000
 
+MARGIN = 0
+"""The number of the kind of gap that lies at an end or an edge."""
+
 
 @dataclass(frozen=True)
 class Holdout:

@@ -88,6 +88,11 @@ class _Polars(Labels):
 def split(data: Any) -> tuple[Any, Labels]:
     """The bare values, and the labels."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
+    if "hankel_tl" in libraries and not hasattr(data, "shape"):
+        raise HankelTypeError(
+            f"A {type(data).__name__} is a result, not data. Pass its .values, .reconstruct() or "
+            ".predict(indices)."
+        )
     if "pandas" in libraries and hasattr(data, "axes"):
         dtypes = data.dtypes.items() if data.ndim == 2 else ()
         if times := [name for name, dtype in dtypes if dtype.kind in "Mm"]:

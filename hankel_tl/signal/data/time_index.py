@@ -81,7 +81,7 @@ def _stamps(index: Any) -> np.ndarray | None:
     if kind in ("integer", "floating") and str(index.name).lower() == "time":
         return np.asarray(index)
     if kind in ("date", "datetime") or (
-        kind == "string" and re.match(r"\d{4}-\d\d", str(index[:1].sum()))
+        kind == "string" and re.match(r"\d{4}-\d\d", str(index[0]))
     ):
         with contextlib.suppress(ValueError, TypeError):
             return np.array(list(index), "M8")
@@ -99,12 +99,19 @@ def _grid(index: Any) -> tuple[Grid, np.ndarray]:
 
 
 def _warn_if_it_skips(index: Any) -> None:
-    """Row numbers may skip because of `dropna`, or mean nothing."""
-    if getattr(index, "inferred_type", "") in ("integer", "floating") and len(index) > 2:
-        steps = np.diff(np.asarray(index, float))
-        if steps.min() > 0 and steps.max() > 1.5 * steps.min():
+    """Labels may skip because of `dropna`, or mean nothing."""
+    if getattr(index, "nlevels", 1) == 2:
+        counts = np.diff(np.flatnonzero(np.diff(index.codes[0])))
+        if counts.size and counts.min() < 0.98 * counts.max():  # years differ by a week or a day
             warn(
-                "The index rises in uneven steps, but the rows are taken as evenly spaced. If "
-                'rows are missing, name the index "time", as with .rename_axis("time"). '
-                "If not, pass .to_numpy()."
+                "The groups of the MultiIndex differ in size, but the rows are taken as evenly "
+                "spaced. If rows are missing, index by dates. If not, pass .to_numpy()."
+            )
+    elif getattr(index, "inferred_type", "") in ("integer", "floating") and len(index) > 2:
+        steps = np.diff(np.asarray(index, float))
+        if index.is_unique and np.ptp(steps) > 0.5 * abs(steps).min():
+            warn(
+                "The index moves in uneven steps, but the rows are taken as evenly spaced and in "
+                'order. If rows are missing, sort them and name the index "time", as with '
+                '.rename_axis("time"). If not, pass .to_numpy().'
             )

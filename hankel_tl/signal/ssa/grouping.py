@@ -20,9 +20,12 @@ def group(
     frequencies = np.array([_median_frequencies(component) for component in components])
     resolution = 1 / np.minimum(window, np.maximum(lengths - window + 1, lengths / 2))
     alike = (abs(frequencies[:, None] - frequencies) <= resolution).all(axis=2)
-    alike &= np.minimum.outer(sizes, sizes) >= np.maximum.outer(sizes, sizes) / 10
-    scores, groups = np.triu(abs(w_correlation) * alike, 1), []
-    while real and scores.max() > 0.5:  # a complex oscillation has one component
+    ratios = np.minimum.outer(sizes, sizes) / np.maximum(np.maximum.outer(sizes, sizes), 1e-300)
+    related = abs(w_correlation)
+    # A pair that mixes two cycles has no one frequency, but is still unmistakable.
+    alike = (alike & (ratios >= 0.1) & (related > 0.5)) | (related * ratios > 0.85)
+    scores, groups = np.triu(related * alike, 1), []
+    while real and scores.max() > 0:  # a complex oscillation has one component
         pair = sorted(map(int, np.unravel_index(scores.argmax(), scores.shape)))
         groups.append(pair)
         scores[pair] = scores[:, pair] = 0
