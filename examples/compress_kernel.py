@@ -21,8 +21,8 @@ def train(x, y, penalty):
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, STEPS)
     for _ in range(STEPS):
         loss = (convolve(kernel, x) - y).square().mean()
-        if penalty:  # once the rest are small, the leading values are the nuclear norm
-            loss = loss + penalty * torch.linalg.svdvals(H)[:24].sum()
+        if penalty:  # once the rest are small, the leading singular values are the nuclear norm
+            loss = loss + penalty * htl.takagi(H, rank=24)[1].sum()
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

@@ -17,6 +17,7 @@ _NEED_OUR_BACKEND = ("tensorly.decomposition", "tensorly.tenalg.core", "tensorly
 _ALWAYS_DENSE = (
     "tensorly.decomposition._tr_als",
     "tensorly.decomposition._parafac2",
+    "tensorly.decomposition._tucker.non_negative_tucker",
     "tensorly.contrib.decomposition._tt_cross",
     "tensorly.backend.numpy_backend.to_numpy",
 )

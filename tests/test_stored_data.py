@@ -7,8 +7,13 @@ import hankel_tl as htl
 from tests.helpers import ROOT, assert_close, dense_of, python, refused
 
 
-def test_pickles_of_the_first_release_open():
-    stored = pickle.loads((ROOT / "tests/stored/0.1.0.pickle").read_bytes())
+def opened(release):
+    return pickle.loads((ROOT / f"tests/stored/{release}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_stored_pickles_open(release):
+    stored = opened(release)
     dense, ones = dense_of(np.array([1.0, 0] * 5), (3,) * 4), [1, 1, 1]
     assert_close(stored["tensor"], dense)
     assert_close(stored["unfolding"], dense.reshape(3, 27))
@@ -19,11 +24,27 @@ def test_pickles_of_the_first_release_open():
         assert squares(ones) == pytest.approx(41)
     assert stored["exact_vandermonde"].poles == (-1, 1)
     assert stored["eigenpair"].value == pytest.approx(32 / 7)
-    assert stored["eigenpair"].error == np.inf and stored["general"].pole_error is None
     assert all(map(repr, stored.values()))
     assert stored["constants"].c2_estimate == pytest.approx(3)
     assert stored["conjecture"].verdict == "holds"
     assert stored["fit"].predict(4) == pytest.approx(16)
+
+
+def test_fields_that_the_first_release_lacked():
+    stored = opened("0.1.0")
+    assert stored["eigenpair"].error == np.inf and stored["general"].pole_error is None
+    with refused(ValueError, "Fit the signal again"):
+        stored["fit"].prediction_error(4)
+
+
+def test_results_that_the_second_release_added():
+    stored, k = opened("0.2.0"), np.arange(45)
+    series, fit = 2 + 0.1 * k + np.cos(0.5 * k), stored["fit_with_trend"]
+    assert_close(stored["completion"].values, series[:40], 1e-6)
+    assert_close(stored["ssa"].forecast(5), series[40:])
+    assert len(stored["ssa"].groups()) == 2
+    assert (abs(fit.predict(k) - series) < 4 * fit.prediction_error(k)).all()
+    assert stored["eigenpair"].proved_extreme and stored["vandermonde"].pole_error.max() < 1e-14
 
 
 def test_a_newer_format_is_refused():

@@ -100,7 +100,8 @@ class CompactMatrix:
             side.weighted(rows).reshape(len(rows), 1, *side.spans)
             for side, rows in ((self._rows, left), (self._columns, right))
         )
-        return np.array([sum_of_convolutions(np.ones(1), a, b) for a, b in zip(left, right)])
+        slopes = [sum_of_convolutions(np.ones(1), a, b) for a, b in zip(left, right)]
+        return np.reshape(slopes, (len(slopes), *self._values.shape))
 
     def gram(self) -> np.ndarray:
         if self._gram_seconds_by_dense < self._gram_seconds_by_fft:

@@ -72,11 +72,15 @@ def confluent_terms(poles: np.ndarray, groups: list[np.ndarray], length: int) ->
     return Terms(np.where(infinite, 0, poles), infinite, counts, length)
 
 
+def _own_sizes(h: np.ndarray, precision: Any) -> np.ndarray:
+    return envelope(h, underflow_level(h, precision), float(precision.eps))
+
+
 def _drops_only_noise(h: np.ndarray, found: Expansion, noise: float, precision: Any) -> bool:
     """Whether the small entries that a fit misses hold no terms of their own."""
     with np.errstate(all="ignore"):
         misses = h - generator_of(found.poles, found.coefficients, len(h))
-    lost = ~(abs(misses) <= 100 * noise * envelope(h, underflow_level(h, precision)))
+    lost = ~(abs(misses) <= 100 * noise * _own_sizes(h, precision))
     return not lost.any() or looks_like_noise(misses[lost])
 
 
@@ -212,7 +216,7 @@ def _refined(
     tick: Tick,
 ) -> tuple[Problem, Fit, np.ndarray]:
     """The best fit near these poles, and the sizes by which it weighs the entries."""
-    own = envelope(h, underflow_level(h, precision)) if entrywise else np.full(len(h), abs(h).max())
+    own = _own_sizes(h, precision) if entrywise else np.full(len(h), abs(h).max())
     # Terms that cancel excuse an entry's error, but only so far.
     with np.errstate(over="ignore"):
         most = np.minimum(own * float(precision.eps) ** -0.3, own.max())

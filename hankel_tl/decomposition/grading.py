@@ -19,22 +19,29 @@ def ldexp(values: np.ndarray, exponents: Any) -> np.ndarray:
         return np.stack(parts, axis=-1).view(complex)[..., 0]
 
 
-def envelope(h: np.ndarray, floor: float = 0.0) -> np.ndarray:
+def envelope(h: np.ndarray, floor: float = 0.0, eps: float = 2.0**-52) -> np.ndarray:
     """The entries' sizes, with the dips filled where terms cancel or an entry is zero."""
-    k, known = np.arange(len(h)), np.flatnonzero(h)
-    if not known.size:
+    if not h.any():
         return np.full(len(h), floor or 1.0)
-    logs = np.log2(abs(h[known]))
-    slope = (logs[-1] - logs[0]) / max(known[-1] - known[0], 1)
-    logs = np.interp(k, known, logs - slope * known) + slope * k
+    known = h != 0
+    logs = _logs_across_zeros(h, known)
+    for end, run in ((0, logs), (-1, logs[::-1])) if len(h) > 3 else ():
+        # An end that is mere rounding beside its neighbours, and beside their trend, is a zero.
+        _, a, b, c = run[:4]
+        expected = min(np.median([2 * a - b, (3 * a - c) / 2, 3 * b - 2 * c]), max(a, b, c))
+        known[end] &= run[0] > expected + np.log2(eps * (16 + len(h))) or known.sum() == 1
+    logs = _logs_across_zeros(h, known)
     for step in (1, 2, 1):  # the logarithm of a sum of the terms' sizes is convex
         middle = (logs[: -2 * step] + logs[2 * step :]) / 2
         logs[step:-step] = np.maximum(logs[step:-step], middle)
-    if len(h) > 4:  # an end has one neighbour, and so is continued from there
-        for run in (logs, logs[::-1]):
-            run[1] = max(run[1], min(2 * run[2] - run[3], (3 * run[2] - run[4]) / 2))
-            run[0] = max(run[0], min(2 * run[1] - run[2], (3 * run[1] - run[3]) / 2))
     return np.maximum(np.exp2(np.clip(logs, -1070, 1023.9)), floor)
+
+
+def _logs_across_zeros(h: np.ndarray, known: np.ndarray) -> np.ndarray:
+    k, at = np.arange(len(h)), np.flatnonzero(known)
+    logs = np.log2(abs(h[at]))
+    slope = (logs[-1] - logs[0]) / max(at[-1] - at[0], 1)
+    return np.asarray(np.interp(k, at, logs - slope * at) + slope * k)
 
 
 def worst_miss(h: np.ndarray, rebuilt: np.ndarray, sizes: np.ndarray) -> float:
@@ -48,6 +55,8 @@ def looks_like_noise(values: np.ndarray) -> bool:
     """Whether these have one size and follow no pattern, so that their matrix has full rank."""
     k = np.arange(min((len(values) + 1) // 2, 20))
     if len(k) < 8 or not np.isfinite(values).all():
+        return False
+    if np.median(abs(values)) < 0.02 * np.quantile(abs(values), 0.9):
         return False
     matrix = values[k[:, None] + k]
     spectrum = np.linalg.svd(matrix / (abs(matrix).max() or 1), compute_uv=False)

@@ -102,7 +102,8 @@ def nodal_vandermonde_decomposition(
 
 def _warn_if_small_entries_are_lost(h: np.ndarray, rebuilt: np.ndarray) -> None:
     # A zero has no size of its own, and its neighbours' may have underflowed.
-    if (miss := worst_miss(h, np.where(h == 0, 0, rebuilt), envelope(h))) > 0.01:
+    sizes = envelope(h, eps=float(np.finfo(rebuilt.dtype).eps))
+    if (miss := worst_miss(h, np.where(h == 0, 0, rebuilt), sizes)) > 0.01:
         warn(
             f"The decomposition misses a small generator entry by {miss:.1e} of its size. Choose "
             "nodes whose powers grow as the entries do, or use general_vandermonde_decomposition."

@@ -46,8 +46,13 @@ def looks_exact(h: np.ndarray, precision: Any) -> bool:
     reach, h = 2 / float(precision.eps), np.append(h.real, h.imag)
     if abs(h).max() <= reach and (h == h.round()).all():
         return True
-    underflows = abs(h).min(where=h != 0, initial=1) < reach * float(precision.tiny)
-    return not underflows and not (np.frexp(h)[0] * reach % 16).any()
+    if abs(h).min(where=h != 0, initial=1) < reach * float(precision.tiny):
+        return False
+    fractions, exponents = np.frexp(h[h != 0])
+    digits = (fractions * reach).astype(np.int64)
+    unused, lower = np.log2(digits & -digits), exponents.max() - exponents
+    # Integers times a power of two leave the more digits unused, the smaller they are.
+    return bool((unused >= 4).all() or ((unused >= lower).all() and unused.sum() >= 24))
 
 
 class Elimination:

@@ -98,8 +98,9 @@ class Problem:
         if fit.cost < np.inf and fit.terms.length < 2**16:
             fit = self.solve(fit.terms, free, fit.coefficients)
         for _ in range(n_iter_max):
-            if not free.size or not np.linalg.norm(fit.target) > tol * fit.cost:
-                return fit
+            with np.errstate(over="ignore"):
+                if not free.size or not np.linalg.norm(fit.target) > tol * fit.cost:
+                    return fit
             bases = fit.terms.bases.copy()
             with np.errstate(all="ignore"):  # a step that overflows costs infinity, and is refused
                 bases[free] += least_squares(fit.jacobian, fit.target, damping)

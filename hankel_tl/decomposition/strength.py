@@ -164,7 +164,9 @@ class ScaledMatrix:
     @property
     def is_proved_strong(self) -> bool:
         """Rounding is allowed for only in entries that may have been rounded."""
-        return self.is_strong and (self.rank == len(self.h) // 2 + 1 or self.exact_rank != -1)
+        if self.h[::2].min() < 0 or not self.is_strong:
+            return False
+        return self.rank == len(self.h) // 2 + 1 or self.exact_rank != -1
 
     def factor(self) -> np.ndarray:
         """The `F` of shape (rank, size) for which `F.T @ F` is the scaled matrix."""
@@ -216,8 +218,11 @@ def _top(matrix: CompactMatrix, sign: int, shift: float) -> float:
     def times(x: np.ndarray) -> np.ndarray:
         return sign * matrix.operator.times(x) + shift * x
 
-    (vector,), (value,), _ = leading_triplets(Operator(matrix.shape, matrix.dtype, times), 1, 1e-9)
-    return float(value - shift + np.linalg.norm(times(vector) - value * vector))
+    (vector,), (value,), _ = leading_triplets(Operator(matrix.shape, matrix.dtype, times), 1, 1e-13)
+    # An eigenvalue further out keeps its share of the random start, which would show in the
+    # residual. That share is above 1e-3 / sqrt(size) with a chance of 99.9%.
+    residual = np.linalg.norm(times(vector) - value * vector)
+    return float(value - shift + 1e3 * len(vector) ** 0.5 * residual)
 
 
 def is_strong(tensor: HankelTensor, *, tol: float | None = None, verbose: bool = False) -> bool:

@@ -72,7 +72,7 @@ def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tu
         vectors = vectors * np.where(negative, 1j, 1)
     with np.errstate(over="ignore"):
         u, d = vectors, abs(values) * compact.scale
-    if arrays.needs_gradient(matrix.generator) and len(d):
+    if arrays.needs_gradient(matrix.generator):
         from hankel_tl.core.svd_gradients import with_gradients
 
         u, d, _ = with_gradients(matrix.generator, compact, (u, d, u.T), vectors_too=False)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +54,8 @@ class Factor(LazyArray):
 
     def _leading(self, rank: int) -> Any:
         if not self._known or max(self._known) < rank:
-            self._known[rank] = _truncated(self._matrix, rank)
+            with _recording(self._matrix._template):
+                self._known[rank] = _truncated(self._matrix, rank)
         return self._known[max(self._known)][self._which]
 
     def __getattr__(self, name: str) -> Any:
@@ -82,8 +85,20 @@ class Factor(LazyArray):
             return factor.T[tuple(parts[::-1])].T
         return factor[tuple(parts)]
 
+    def __setitem__(self, key: Any, value: Any) -> None:
+        whole = self._dense()
+        whole[key] = value
+        rank = max(self._known)
+        self._known[rank] = self._known[rank]._replace(**{SVD._fields[self._which]: whole})
+
     def __repr__(self) -> str:
         return f"Deferred SVD factor {SVD._fields[self._which]} of shape {self.shape}"
+
+
+def _recording(template: Array) -> AbstractContextManager[Any]:
+    """A first slice under `no_grad`, as for logging, must not cost later ones their gradient."""
+    tracked = getattr(template, "requires_grad", False)
+    return sys.modules["torch"].inference_mode(False) if tracked else nullcontext()
 
 
 def _truncated(matrix: Unfolding, rank: int) -> SVD:

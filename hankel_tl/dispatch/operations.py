@@ -22,8 +22,8 @@ from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, requ
 _TINY = 2**12
 """Up to this many entries an SVD is dense, and picks the null vectors that LAPACK picks."""
 
-_SMALL = 2**18
-"""Up to this many, it is dense if it needs a gradient or only the values. That is still quick."""
+_SMALL = 2**22
+"""Up to this many, it is dense if it needs a gradient or only the values. That takes seconds."""
 
 implements("elementwise")(elementwise)
 implements("shape")(lambda array: array.shape)
@@ -45,7 +45,10 @@ def copy(array: LazyArray) -> Any:
 
 
 @implements("clip")
-def clip(array: Any, a_min: Any = None, a_max: Any = None) -> Any:
+def clip(
+    array: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
+) -> Any:
+    a_min, a_max = (new if old is None else old for old, new in ((a_min, min), (a_max, max)))
     return with_optional(
         lambda x, low, high: arrays.namespace(x).clip(x, low, high), array, a_min, a_max
     )
@@ -63,6 +66,11 @@ def where(condition: Any, x: Any, y: Any) -> Any:
 
 @implements("astype")
 def astype(array: LazyArray, dtype: Any) -> Any:
+    name = _working_dtype(array, dtype)
+    return elementwise(lambda x: arrays.astype(x, getattr(arrays.namespace(x), name)), array)
+
+
+def _working_dtype(array: LazyArray, dtype: Any) -> str:
     name = (
         str(dtype).removeprefix("torch.") if "torch" in str(type(dtype)) else np.dtype(dtype).name
     )
@@ -73,7 +81,7 @@ def astype(array: LazyArray, dtype: Any) -> Any:
         )
     if arrays.is_complex(array._template) and name.startswith("float"):
         raise HankelTypeError(f"{name} would lose the imaginary part. Convert H.real instead.")
-    return elementwise(lambda x: arrays.astype(x, getattr(arrays.namespace(x), name)), array)
+    return name
 
 
 @implements("to")
@@ -85,8 +93,9 @@ def to(array: LazyArray, args: Any, kwargs: Any) -> Any:
     except (TypeError, RuntimeError) as error:
         raise HankelTypeError(f"to takes a torch dtype, device or tensor: {error}") from None
     named = any(isinstance(x, torch.dtype | torch.Tensor) for x in (*args, *kwargs.values()))
-    converted = astype(array, target.dtype) if named else array
-    return elementwise(lambda x: arrays.to_torch(x).to(*args, **kwargs), converted)
+    if named:
+        _working_dtype(array, target.dtype)
+    return elementwise(lambda x: arrays.to_torch(x).to(*args, **kwargs), array)
 
 
 @implements("transpose")

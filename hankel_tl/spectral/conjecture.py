@@ -66,12 +66,11 @@ def examine_conjecture(
     square_dimension(len(h), order)
     lifted, options = tensor.with_order(order), Options(as_random_state(random_state))
     lower, higher = (find_extreme(at, h, "h", -1, options) for at in (tensor, lifted))
-    detached = HankelTensor(h, order=order)
 
     def is_negative(pair: Eigenpair | None) -> bool:
         return pair is not None and pair.bounds[1] < 0
 
-    if h_eigenvalue_bounds(detached)[0] >= 0:
+    if h_eigenvalue_bounds(lifted.detach())[0] >= 0:
         verdict = "holds"
     elif is_negative(lower):
         verdict = "premise fails"

@@ -260,9 +260,13 @@ def as_eigenpair(
     arrays.check_no_overflow(value, "The eigenvalue")
     vector = arrays.like(x, generator)
     if not arrays.is_constant(generator):
-        # To first order, the change in the vector does not move the value.
-        form = tensor.form(vector) / float((x ** (equations.exponent + 1)).sum())
-        value = value + (form - form.detach())
+        powers = x ** (equations.exponent + 1)
+        if abs(powers.sum()) > 1e-6 * abs(powers).sum():
+            # To first order, the change in the vector does not move the value.
+            form = tensor.form(vector) / float(powers.sum())
+            value = value + (form - form.detach())
+        else:
+            warn("This eigenvalue is not simple, so it is not differentiable.", UserWarning)
     converged = found.residual <= tol
     if not converged:
         warn(

@@ -114,3 +114,21 @@ def test_fixed_nodes_say_when_they_lose_small_entries():
     nodes = 2 * np.exp(2j * np.pi * np.arange(80) / 80)
     v = htl.nodal_vandermonde_decomposition(tensor(2.0 ** np.arange(80)), nodes)
     assert v.to_hankel().generator[0] == pytest.approx(1) and not v.pole_error.any()
+
+
+@pytest.mark.parametrize("peak", [1e5, 1e9, 1e13])
+@pytest.mark.parametrize("length", [5, 6, 9])
+def test_a_peak_excuses_no_wrong_end(peak, length):
+    for place in range(length):
+        h = np.where(np.arange(length) == place, peak, np.arange(1.0, length + 1))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            rebuilt = GENERAL(tensor(h)).to_hankel().generator
+        assert all(warning.category is htl.AccuracyWarning for warning in caught)
+        assert caught or np.allclose(rebuilt[[0, -1]], h[[0, -1]], rtol=1e-3)
+
+
+@pytest.mark.parametrize("period", [4, 6, 8, 16])
+def test_zeros_that_rounding_left_behind_raise_no_doubt(period):
+    for length in range(4, 20):
+        h = np.sin(2 * np.pi * (np.arange(length) / period + 1))
+        assert len(GENERAL(tensor(h)).poles) == 2

@@ -50,3 +50,14 @@ def test_direct_gradients_are_accurate_in_every_entry():
     x = (0.9 ** k[:200]).requires_grad_()
     htl.HankelTensor(0.8**k, order=4).form(x, method="direct").backward()
     torch.testing.assert_close(x.grad, 4 * 0.8 ** k[:200] / 0.28**3, rtol=1e-12, atol=0)
+
+
+def test_moderate_svds_that_need_a_gradient_are_plain_tensors():
+    H = htl.HankelTensor(torch.randn(1199, requires_grad=True), order=2)
+    assert all(map(torch.is_tensor, (torch.linalg.svdvals(H), *torch.linalg.svd(H))))
+
+
+def test_an_eigenvalue_with_no_derivative():
+    H = htl.HankelTensor(torch.tensor([2.0, 1, 1, 2], requires_grad=True), order=3)
+    with pytest.warns(UserWarning, match="not differentiable"):
+        assert htl.h_eigenpair(H, "smallest").value == 1

@@ -147,8 +147,13 @@ def test_refusals():
         HankelForm(5, 3).to_hankel(1)
 
 
-def test_models_stored_by_the_first_release_open():
-    stored = torch.load(ROOT / "tests/stored/0.1.0.pt", weights_only=False)
+def test_a_stored_numpy_generator_opens_with_the_defaults():
+    assert torch.load(ROOT / "tests/stored/0.2.0-numpy.pt").form([1, 1, 1]) == 41
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_stored_models_open(release):
+    stored = torch.load(ROOT / f"tests/stored/{release}.pt", weights_only=False)
     model = torch.nn.Sequential(HankelLinear(5, 6), HankelForm(6, 3, 4), StrongHankelForm(4, 2, 3))
     model.load_state_dict(stored["state"])
     for opened in (model, stored["model"]):

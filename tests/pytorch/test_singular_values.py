@@ -6,6 +6,7 @@ import tensorly as tl
 import torch
 
 import hankel_tl as htl
+from hankel_tl.dispatch import operations
 from tests.helpers import assert_close, noise, random_pair, real_and_complex, refused
 
 ROUTES = {
@@ -16,7 +17,10 @@ ROUTES = {
 
 
 @pytest.fixture(autouse=True)
-def under_torch():
+def under_torch(monkeypatch):
+    monkeypatch.setattr(
+        operations, "_SMALL", 2**12
+    )  # so that small matrices take the deferred route
     tl.set_backend("pytorch")
 
 
@@ -100,4 +104,23 @@ def test_values_that_are_not_sliced_act_as_an_array():
     expected = np.linalg.svdvals(H.to_tensor())
     assert_close(torch.linalg.svdvals(H).numpy(), expected)
     assert_close(torch.linalg.svdvals(H).sum(), expected.sum())
+    values = torch.linalg.svdvals(H)
+    values[3:] = 0
+    assert_close(values.to(torch.float32), expected * (np.arange(550) < 3), 1e-6)
     assert_close(np.linalg.svdvals(H.to_backend("numpy"))[:3], expected[:3])
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_logging_the_values_keeps_their_gradient(mode):
+    h = torch.tensor(noise(399), requires_grad=True)
+    H = htl.HankelTensor(h, order=2)
+    values = torch.linalg.svdvals(H)
+    with mode():
+        values[:4]
+    expected = gradient(torch.linalg.svdvals(H.to_tensor())[:4].sum(), h)
+    assert_close(gradient(values[:4].sum(), h), expected, 1e-8)
+
+
+def test_a_kernel_that_starts_at_zero():
+    h = torch.zeros(11, requires_grad=True)
+    assert not gradient(htl.takagi(htl.HankelTensor(h, order=2))[1].sum(), h).any()

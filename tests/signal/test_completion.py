@@ -129,3 +129,20 @@ def test_the_error_of_a_missing_end():
         c = htl.complete(walk, mask=np.arange(150) < 138)
         ratios.append(np.sqrt(np.mean((c.values - walk)[138:] ** 2)) / c.error)
     assert 0.5 < np.sqrt(np.mean(np.square(ratios))) < 2
+
+
+@pytest.mark.parametrize(("period", "unseen"), [(24, 8), (7, 2), (4, 1)])
+def test_gaps_that_recur_with_a_cycle(period, unseen):
+    k = np.arange(600)
+    seen, rough = k % period >= unseen, 0.05 * noise(600)
+    with pytest.warns(htl.AccuracyWarning, match=f"every {period} samples"):
+        htl.complete(noise(period, seed=1)[k % period] + rough, mask=seen)
+    assert np.std(htl.complete(np.cos(0.3 * k) + rough, mask=seen).values - np.cos(0.3 * k)) < 0.06
+
+
+def test_a_channel_with_two_samples():
+    table = np.cos(0.3 * np.arange(200)[:, None] + [0, 1])
+    table[2:, 1] = np.nan
+    with pytest.warns(htl.AccuracyWarning, match="channel 1"):
+        c = htl.complete(table)
+    assert c.error > 0.5 and (c.values[:2] == table[:2]).all()

@@ -25,6 +25,10 @@ INDEXES = {
     "periods": pd.period_range("2020Q1", periods=65, freq="Q"),
     "durations": pd.timedelta_range(0, periods=65, freq="20ms"),
     "dates": pd.Index(pd.date_range("2020-01-01", periods=65, freq="W").date),
+    "business hours": pd.date_range("2020-01-06 9:00", periods=65, freq="bh"),
+    "business months": pd.date_range("1990", periods=65, freq="BME"),
+    "half months": pd.date_range("1990", periods=65, freq="SME"),
+    "months in a zone": pd.date_range("1990", periods=65, freq="ME", tz="Europe/London"),
     "numbers": pd.Index(0.25 * np.arange(65), name="time"),
 }
 
@@ -141,3 +145,44 @@ def test_a_timedelta_is_never_a_count(dt):
 def test_reading_imports_no_library_of_tables():
     code = "import sys, hankel_tl; hankel_tl.ssa([1, 2, 4], 1); print(*sys.modules)"
     assert not {"pandas", "polars", "xarray", "torch"} & set(python("-c", code).split())
+
+
+@pytest.mark.parametrize("rate", [30, 360, 44_100])
+def test_stamps_that_are_rounded(rate):
+    series = pd.Series(TONE, pd.to_timedelta(K / rate, unit="s"))
+    for rows in (series, series[KEPT]):
+        assert htl.fit_exponentials(rows).frequency[0] == pytest.approx(0.5 / (2 * np.pi))
+
+
+def test_times_that_are_not_the_index():
+    days = INDEXES["days"][:60]
+    for data in (
+        xr.DataArray(TONE, dims="row", coords={"time": ("row", days)}),
+        pd.Series(TONE, pd.MultiIndex.from_product([["north"], days])),
+    ):
+        assert_close(np.asarray(htl.ssa(data, 2).forecast(1)), [np.cos(30)], 1e-6)
+        with pytest.warns(htl.AccuracyWarning, match="not evenly spaced"):
+            htl.ssa(data[KEPT], 2)
+
+
+def test_kinds_of_time_in_polars():
+    days = pl.Series(pd.date_range("2020-03-01", periods=60).to_numpy())
+    zoned, clock = days.dt.replace_time_zone("Europe/London"), pl.Series(K * 10**9).cast(pl.Time)
+    for times in (pl.Series(K), zoned, clock):
+        table = pl.DataFrame({"time": times, "x": TONE})
+        assert htl.complete(table.filter(KEPT)).values["time"].equals(table["time"])
+
+
+def test_layouts_that_the_default_misreads():
+    masked = np.ma.masked_equal(np.where(KEPT, TONE, -999), -999)
+    assert_close(htl.complete([masked, masked], axis=1).values[1], TONE, 1e-7)
+    long = np.cos(0.3 * np.arange(400))
+    for call in (
+        lambda: htl.ssa(TABLE.T, 1),
+        lambda: htl.complete(TABLE.T),
+        lambda: htl.denoise(pd.DataFrame(TABLE.T), 1),
+        lambda: htl.denoise(np.outer(long, noise(20)) + 10 * np.arange(20), 3),
+        lambda: htl.denoise(long[:, None, None] * noise((3, 4)), 2),
+    ):
+        with pytest.warns(htl.AccuracyWarning, match="pass axis="):
+            call()

@@ -135,3 +135,33 @@ def test_rounding_to_single_precision_stays_within_the_errors(complex_):
         "phase": 1,
     }.items():
         assert abs(float(getattr(f, name)[0]) - true) <= 3 * float(getattr(f, f"{name}_error")[0])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_decay_survives_noise_that_decays_with_it(seed):
+    k = np.arange(400)
+    with warnings.catch_warnings(action="ignore", category=htl.AccuracyWarning):
+        f = F(np.exp(-0.03 * k) * (1 + 0.02 * noise(400, seed=seed)))
+    assert abs(f.damping - 0.03).min() < 0.002
+    assert F(np.random.default_rng(seed).poisson(1e3 * np.exp(-0.05 * k))).rank == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_line_through_a_random_walk(seed):
+    with pytest.warns(htl.AccuracyWarning, match="wanders"):
+        F(np.cumsum(noise(400, seed=seed)), 0, trend=1)
+
+
+@pytest.mark.parametrize("rows", [8, 10, 12, 101])
+def test_noisy_series_in_rows(rows):
+    table = np.outer(noise(rows), TONE) + 0.05 * noise((rows, 300), seed=1)
+    with pytest.warns(htl.AccuracyWarning, match="axis=1"):
+        F(table)
+
+
+@pytest.mark.parametrize(("places", "code"), [(-1, 1e20), (0, 9.97e36), (K % 4 == 1, -999)])
+def test_codes_for_missing_values(places, code):
+    signal = TONE.copy()
+    signal[places] = code
+    with pytest.warns(htl.AccuracyWarning, match="code for a missing"):
+        F(signal)

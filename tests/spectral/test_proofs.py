@@ -238,3 +238,22 @@ def test_scaling_and_grading_change_no_verdict(dim, lift, seed, scale, slope):
     assert after.proved_extreme == before.proved_extreme
     if dim == 3:
         assert htl.examine_conjecture(scaled).verdict == htl.examine_conjecture(H).verdict
+
+
+@pytest.mark.parametrize("faint", [1e-5, 1e-7, 1e-9, 1e-11])
+def test_bounds_of_a_large_matrix_hold_a_faint_eigenvalue(faint):
+    H = T(1 - faint * (np.arange(1799) == 0), order=2)
+    # The quotient at (899, -1, ..., -1) is -faint * 899 / 900.
+    assert -faint - 1e-4 < htl.h_eigenvalue_bounds(H)[0] < -faint * 899 / 900
+
+
+@pytest.mark.parametrize("scale", [1, 16, 0.5, 2.0**-70])
+def test_a_power_of_two_leaves_entries_exact(scale):
+    H = T(scale * np.array([1, 5000, 5000**2, 5000**3, 5000**4 - 1.0]), order=4)
+    assert htl.definiteness(H).verdict in ("indefinite", "undecided")
+
+
+def test_extreme_ranges_and_single_precision():
+    for h in (np.float32([1e20, 0, 0, 0, -1e-25]), [1e300, 0, 0, 0, -1e-25]):
+        assert htl.definiteness(T(h, order=4)).verdict in ("indefinite", "undecided")
+    assert htl.examine_conjecture(T(np.float32(0.3 ** np.arange(7)), order=3)).verdict == "holds"

@@ -15,7 +15,9 @@ from hankel_tl.progress import Tick, progress, silent
 from hankel_tl.signal.completion.blend import blended_fill
 from hankel_tl.signal.completion.ends import with_errors_at_the_ends
 from hankel_tl.signal.completion.holdout import hold_out
+from hankel_tl.signal.completion.periodic import skips_every_neighbour, unseen_cycle
 from hankel_tl.signal.data.record import read
+from hankel_tl.signal.data.tables import warn_if_transposed
 
 _UNDETERMINED = "The data cannot determine"
 
@@ -93,6 +95,8 @@ def complete(
     samples = record.samples("complete", mask)
     missing = np.isnan(samples)
     window = default_window(missing) if window is None else record.frame.window(window)
+    if axis is None:
+        warn_if_transposed(record.frame)
     with progress(verbose, "Completing") as tick:
         values, error, converged = fill(samples, window, n_iter_max, tick)
     return Completion(record.frame.labelled(values), error, converged, window, int(missing.sum()))
@@ -121,8 +125,8 @@ def fill(
         raise HankelValueError(
             "The gaps leave too little to fill them from: at least 4 samples must be observed."
         )
-    if not counts.all():
-        return _with_empty_channels(samples, counts > 0, window, n_iter_max, tick)
+    if counts.min() < 4:
+        return _with_empty_channels(samples, counts >= 4, window, n_iter_max, tick)
     windows = _windows(samples, window)
     peaks = np.nanmax(abs(samples), axis=levels, keepdims=True)
     data = samples / np.where(peaks > 0, peaks, 1)
@@ -137,10 +141,15 @@ def fill(
     error, relative = holdout.rms(errors * units) * float(peaks.max()), holdout.rms(errors)
     if not converged:
         warn("The fill was still improving. Raise n_iter_max.")
-    if _skips_every_neighbour(missing, window):
+    if skips_every_neighbour(missing, window):
         warn(
             f"{_UNDETERMINED} these gaps: no two neighbouring samples are observed, so a quick "
             "oscillation looks like a slow one. The fill assumes the slow one."
+        )
+    elif period := unseen_cycle(data):
+        warn(
+            f"{_UNDETERMINED} these gaps: they recur every {period} samples, as a cycle of the "
+            "data does, so part of it is never seen. The estimate of the error is likely too low."
         )
     elif relative > 0.9 * max(holdout.rms(data[holdout.hidden]), 0.7):
         warn(
@@ -172,18 +181,14 @@ def _with_empty_channels(
     samples: np.ndarray, seen: np.ndarray, window: tuple[int, ...], n_iter_max: int, tick: Tick
 ) -> tuple[np.ndarray, float, bool]:
     warn(
-        f"{_UNDETERMINED} channel {np.argmin(seen)}, which has no observed sample, so it gets the "
-        "mean of the others. If neighbouring channels are alike, as traces are, embed their axis "
-        "too, as with axis=(0, 1)."
+        f"{_UNDETERMINED} channel {np.argmin(seen)}, which has under 4 observed samples, so it "
+        "gets the mean of the others. If neighbouring channels are alike, as traces are, embed "
+        "their axis too, as with axis=(0, 1)."
     )
     values = np.empty_like(samples)
     values[seen], error, converged = fill(samples[seen], window, n_iter_max, tick)
     values[~seen] = values[seen].mean(axis=0)
-    guessed = values[~seen].size / np.isnan(samples).sum()
+    guessed = np.isnan(samples[~seen]).sum() / np.isnan(samples).sum()
     spread = np.std(values[seen] - values[~seen][0]) if seen.sum() > 1 else np.inf
+    values = np.where(np.isnan(samples), values, samples)
     return values, math.hypot(error * (1 - guessed) ** 0.5, spread * guessed**0.5), converged
-
-
-def _skips_every_neighbour(missing: np.ndarray, window: tuple[int, ...]) -> bool:
-    lines = (np.moveaxis(~missing, axis, 0) for axis, w in enumerate(window, 1) if w > 1)
-    return any(not (seen[1:] & seen[:-1]).any() for seen in lines)

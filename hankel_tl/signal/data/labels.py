@@ -24,6 +24,10 @@ class Labels:
     def index(self, axis: int) -> Any:
         """The labels along an axis, or None."""
 
+    def other_times(self, axis: int) -> list[np.ndarray]:
+        """Stamps along an axis that are not its index."""
+        return []
+
     def attach(self, values: np.ndarray, indexes: Mapping[int, Any]) -> Any:
         """`values` with these labels, of which `indexes` replace some."""
         raise NotImplementedError
@@ -36,6 +40,11 @@ class _Pandas(Labels):
 
     def index(self, axis: int) -> Any:
         return self.axes[axis]
+
+    def other_times(self, axis: int) -> list[np.ndarray]:
+        index = self.axes[axis]
+        levels = (np.asarray(index.get_level_values(level)) for level in range(index.nlevels))
+        return [level for level in levels if level.dtype.kind in "Mm"]
 
     def attach(self, values: np.ndarray, indexes: Mapping[int, Any]) -> Any:
         pandas = sys.modules["pandas"]
@@ -53,10 +62,15 @@ class _Xarray(Labels):
     def index(self, axis: int) -> Any:
         return self.coords.indexes.get(self.dimensions[axis])
 
+    def other_times(self, axis: int) -> list[np.ndarray]:
+        along = (c for c in self.coords.coords.values() if c.dims == (self.dimensions[axis],))
+        return [coordinate.values for coordinate in along if coordinate.dtype.kind in "Mm"]
+
     def attach(self, values: np.ndarray, indexes: Mapping[int, Any]) -> Any:
         new = {self.dimensions[axis]: index for axis, index in indexes.items()}
-        new = {name: index for name, index in new.items() if name in self.coords.dims}
-        coords = self.coords.reindex(new).coords
+        bare = [name for name in new if name not in self.coords.indexes]
+        indexed = {name: index for name, index in new.items() if name not in bare}
+        coords = self.coords.drop_dims(bare, errors="ignore").reindex(indexed).coords
         return sys.modules["xarray"].DataArray(
             values, coords, self.dimensions, self.name, self.attrs
         )
@@ -68,11 +82,23 @@ class _Polars(Labels):
     def __init__(self, data: Any) -> None:
         self.is_table = hasattr(data, "columns")
         self.names = data.columns if self.is_table else [data.name]
-        times = [column for column in data if column.dtype.is_temporal()] if self.is_table else []
-        self.time = times[0] if times else None
+        columns = list(data) if self.is_table else []
+        times = [column for column in columns if column.dtype.is_temporal()]
+        times += [
+            c
+            for c in columns
+            if c.name.lower() == "time" and c.dtype.is_numeric() and len(columns) > 1
+        ]
+        self.time, self.zone = times[0] if times else None, None
+        if self.time is not None and (zone := getattr(self.time.dtype, "time_zone", None)):
+            # Days are even by the wall clock.
+            self.zone = zone if self.time.dt.time().n_unique() == 1 else None
 
     def index(self, axis: int) -> Any:
-        return None if axis or self.time is None else self.time.to_numpy()
+        if axis or self.time is None:
+            return None
+        stamps = (self.time.dt.replace_time_zone(None) if self.zone else self.time).to_numpy()
+        return self.time.to_physical().to_numpy() if stamps.dtype == object else stamps
 
     def attach(self, values: np.ndarray, indexes: Mapping[int, Any]) -> Any:
         polars = sys.modules["polars"]
@@ -81,7 +107,8 @@ class _Polars(Labels):
         if self.time is None:
             return polars.DataFrame(dict(zip(self.names, values.T)))
         columns = dict(zip((name for name in self.names if name != self.time.name), values.T))
-        time = polars.Series(indexes[0]).cast(self.time.dtype) if 0 in indexes else self.time
+        time = polars.Series(indexes[0]) if 0 in indexes else self.time
+        time = (time.dt.replace_time_zone(self.zone) if self.zone else time).cast(self.time.dtype)
         return polars.DataFrame(columns | {self.time.name: time}).select(self.names)
 
 

@@ -15,7 +15,7 @@ from hankel_tl.backends.arrays import Array
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, as_integers
 from hankel_tl.limits import check_size
 from hankel_tl.signal.data.labels import Labels, split
-from hankel_tl.signal.data.time_index import TimeIndex
+from hankel_tl.signal.data.time_index import TimeIndex, warn_if_uneven
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,8 @@ class Frame:
         along = [size if a in self.axes else 1 for a, size in enumerate(self.given_shape)]
         if values.shape == tuple(self.given_shape[axis] for axis in sorted(self.axes)):
             values = values.reshape(along)
+        elif 0 < values.ndim < len(along):
+            values = values[(None,) * (len(along) - values.ndim)]
         pairs = zip(values.shape, self.given_shape)
         if values.ndim != len(along) or any(size not in (1, full) for size, full in pairs):
             raise HankelValueError(
@@ -147,6 +149,8 @@ def read(data: Any, axis: Any = None, window: Any = None, *, every_axis: bool = 
             axis = range(min(max(levels, 1), len(shape)))
     axes = _axes(axis, len(shape), labels.dimensions)
     times = {a: time for a in axes if (time := TimeIndex.of(labels.index(a)))}
+    for stamps in (one for a in axes if a not in times for one in labels.other_times(a)):
+        warn_if_uneven(stamps)
     template = arrays.to_active_backend(arrays.detach(values).reshape(-1)[:0] * 1)
     frame = Frame(shape, axes, times, labels, template)
     if frame.shape != shape:
@@ -161,6 +165,8 @@ def _with_nan(values: Any) -> Any:
         return np.where(np.ma.getmaskarray(values), np.nan, numbers)
     if not isinstance(values, list | tuple | np.ndarray):
         return values
+    if not isinstance(values, np.ndarray) and any(map(np.ma.isMaskedArray, values)):
+        values = [_with_nan(part) for part in values]
     try:
         array = np.asarray(values)
     except (ValueError, TypeError, RuntimeError):

@@ -5,17 +5,33 @@ from __future__ import annotations
 import numpy as np
 
 from hankel_tl.errors import warn
+from hankel_tl.signal.data.record import Frame
 
 
 def warn_if_a_table(picture: np.ndarray) -> None:
-    """For an array that is about to be embedded along both of its axes."""
+    """For an array that is about to be embedded along all of its axes."""
     if (axis := _axis_of_time(picture)) is None:
         return
     warn(
         f"This array of shape {picture.shape} is read as a picture, but looks like a table of "
         f"series. If so, pass axis={axis}, with independent=True if the series share nothing. "
-        "For a picture, pass axis=(0, 1)."
+        f"For a picture, pass axis={tuple(range(picture.ndim))}."
     )
+
+
+def warn_if_transposed(frame: Frame) -> None:
+    """For data whose axis of time was left to the default."""
+    if frame.axes == (0,) and not frame.times and (axis := _long_axis(frame.shape)):
+        warn(
+            f"Time is taken to run along axis 0, which has only {frame.shape[0]} samples. If the "
+            f"series lie along axis {axis}, pass axis={axis}. If not, pass axis=0 to confirm."
+        )
+
+
+def _long_axis(shape: tuple[int, ...]) -> int | None:
+    *others, long = sorted(shape)
+    narrow = 1 < max(others, default=0) <= 12 and long >= 8 * others[-1]
+    return shape.index(long) if narrow else None
 
 
 def is_a_series_along(array: np.ndarray, axis: int) -> bool:
@@ -25,10 +41,11 @@ def is_a_series_along(array: np.ndarray, axis: int) -> bool:
 
 def _axis_of_time(array: np.ndarray) -> int | None:
     """The long axis of a narrow array, or the only one along which neighbours are related."""
-    short, long = sorted(array.shape)
-    if 1 < short <= 12 and long >= 8 * short:
-        return int(np.argmax(array.shape))
-    for axis, lines in enumerate((array.T, array) if short >= 8 else ()):
+    if (long := _long_axis(array.shape)) is not None or array.ndim != 2:
+        return long
+    for axis, lines in enumerate((array.T, array) if min(array.shape) >= 8 else ()):
+        lines = lines / (abs(lines).max() or 1)
+        lines -= lines.mean(axis=1, keepdims=True)  # the series' own levels relate nothing
         (along, luck), (across, chance) = _structure(lines), _structure(lines.T)
         if across < 3 * chance and along > 4 * luck + 8 * max(across - chance, 0):
             return axis

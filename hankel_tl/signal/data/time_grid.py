@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +56,22 @@ def grids(stamps: np.ndarray) -> Iterator[Grid]:
             yield from _of_counts(
                 np.busday_count(days[0], days), lambda n: np.busday_offset(days[0], n) + clock[0]
             )
+    # A step such as 1/30 s is no whole number of ticks, so the stamps are rounded.
+    if 25 * (resolution := max(np.gcd.reduce(ticks), 2)) < np.diff(ticks).min():
+        for grid in _of_floats(ticks, resolution):
+            yield Grid(grid.positions, partial(_rounded, stamps[0], grid.stamps))
+
+
+def of_calendar(clock: Any, offset: Any) -> Iterator[Grid]:
+    """The grid of a pandas offset, such as business month ends, if the index lies on it."""
+    if all(map(offset.is_on_offset, clock[:30])):
+        between = partial(sys.modules["pandas"].date_range, clock[0], freq=offset)
+        if (counts := between(clock[-1]).get_indexer(clock)).min() >= 0:
+            yield from _of_counts(counts, lambda n: between(periods=n.max() + 1).to_numpy()[n])
+
+
+def _rounded(first: Any, ticks: Callable[[np.ndarray], np.ndarray], places: np.ndarray) -> Any:
+    return first + np.rint(ticks(places)).astype(np.int64)
 
 
 def irregular(stamps: np.ndarray) -> HankelValueError:
@@ -76,11 +94,13 @@ def _of_counts(counts: np.ndarray, stamps: Callable[[np.ndarray], np.ndarray]) -
         yield Grid(counts // steps[0], lambda places: stamps(places * steps[0]))
 
 
-def _of_floats(stamps: np.ndarray) -> Iterator[Grid]:
+def _of_floats(stamps: np.ndarray, rounding: float = np.inf) -> Iterator[Grid]:
     steps = np.diff(stamps := stamps.astype(float))
     counts = np.append(0, np.cumsum(np.rint(steps / steps[steps < 1.5 * steps.min()].mean())))
     step = (stamps[-1] - stamps[0]) / counts[-1]
-    if abs(stamps - stamps[0] - counts * step).max() <= 0.1 * step:  # as in decimal years
+    if abs(stamps - stamps[0] - counts * step).max() <= min(
+        0.1 * step, rounding
+    ):  # as in decimal years
         yield from _of_counts(counts.astype(np.int64), lambda n: stamps[0] + n * step)
 
 

@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 
 from hankel_tl.errors import warn
-from hankel_tl.signal.data.time_grid import Grid, check_order, grids, irregular
+from hankel_tl.signal.data.time_grid import Grid, check_order, grids, irregular, of_calendar
+
+_CALENDARS = [
+    *(f"{kind}Month{end}" for kind in ("", "Business", "Semi") for end in ("End", "Begin")),
+    "BusinessHour",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +98,25 @@ def _grid(index: Any) -> tuple[Grid, np.ndarray]:
     clocks: list[Any] = [_stamps(index)]
     if getattr(index, "tz", None) is not None:
         clocks.append(index.tz_localize(None).to_numpy())
-    if not (found := [(grid, clock) for clock in clocks for grid in grids(clock)]):
+    found = []
+    if getattr(index, "inferred_type", "") == "datetime64" and len(index) > 2:
+        wall, offsets = index.tz_localize(None), sys.modules["pandas"].offsets
+        calendars = (of_calendar(wall, getattr(offsets, name)()) for name in _CALENDARS)
+        found += [(grid, clocks[-1]) for calendar in calendars for grid in calendar]
+    found += [(grid, clock) for clock in clocks for grid in grids(clock)]
+    if not found:
         raise irregular(clocks[-1])
     return min(found, key=lambda pair: pair[0].length)
+
+
+def warn_if_uneven(stamps: np.ndarray) -> None:
+    """For times that are among the labels, but are not the index."""
+    rising = bool((stamps[1:] > stamps[:-1]).all())
+    if not (rising and any(grid.length == len(stamps) for grid in grids(stamps))):
+        warn(
+            "The labels hold times that are not evenly spaced, but the rows are taken to be. Make "
+            "those times the only index, or pass .to_numpy()."
+        )
 
 
 def _warn_if_it_skips(index: Any) -> None:

@@ -12,17 +12,18 @@ from hankel_tl.signal.data.tables import is_a_series_along
 from hankel_tl.signal.fit.noise import Noise
 from hankel_tl.signal.fit.projection import Fit, project
 from hankel_tl.signal.fit.refinement import refine
-from hankel_tl.signal.fit.significance import evidence
+from hankel_tl.signal.fit.significance import evidence, losses, prices
 
 
 def another_axis(fit: Fit, frame: Frame) -> str | None:
     """For a signal whose axis of time was left to the default."""
     samples, longest = fit.samples, int(np.argmax(frame.shape))
-    if frame.shape[longest] < 4 * frame.lengths[0] or frame.labels.is_table or frame.times:
+    if frame.axes != (0,) or not longest or frame.times or _is_convincing(fit):
         return None
-    if frame.axes != (0,) or _is_convincing(fit):
+    data = samples.data.reshape(*frame.channels, -1)
+    if frame.shape[longest] < 4 * frame.lengths[0] and is_a_series_along(data, -1):
         return None
-    if not is_a_series_along(samples.data.reshape(*frame.channels, -1), longest - 1):
+    if not is_a_series_along(data, longest - 1):
         return None
     return (
         f"Time is taken to run along axis 0, which has only {frame.lengths[0]} samples, but the "
@@ -36,7 +37,7 @@ def _is_convincing(fit: Fit) -> bool:
     if length < 8 or fit.rank < 2:
         return False
     sizes = np.linalg.svd(data.reshape(-1, length), compute_uv=False)
-    patterns = np.count_nonzero(sizes > 0.02 * sizes[0])
+    patterns = np.count_nonzero(sizes > max(0.02 * sizes[0], 3 * sizes[-1]))
     explained = fit.squares < 0.1 * (1 - fit.rank / length) * (sizes @ sizes)
     return bool(explained and fit.rank <= max(length / 3, 2 * patterns))
 
@@ -47,8 +48,9 @@ def outlier(fit: Fit) -> str | None:
     found = None if fit.is_exact else _spike(abs(fit.residual).reshape(seen.shape), seen, 4)
     if found is None:  # a fit can absorb a wild sample near either end
         sizes = abs(samples.weighted(samples.data)).reshape(seen.shape)
-        if 2 * np.count_nonzero(sizes > 1e-6 * sizes.max()) > samples.count:
-            found = _spike(sizes, seen, 30)
+        usual, high = np.quantile(sizes[seen], [0.5, 0.8])
+        found = _spike(sizes, seen, 30) if usual > 1e-6 * high else None
+        found = found or _code(sizes, seen)
     if found is None:
         return None
     channel, sample, others = found
@@ -59,6 +61,16 @@ def outlier(fit: Fit) -> str | None:
         f"{f', as do {others} more' * bool(others)}. If it is a fault, or a code for a missing "
         "value, replace it with NaN."
     )
+
+
+def _code(sizes: np.ndarray, seen: np.ndarray) -> tuple[int, int, int] | None:
+    """The same for one value that recurs, however often, and dwarfs many different ones."""
+    coded = sizes == sizes.max()
+    rest = sizes[seen & ~coded]
+    if coded.sum() < 3 or len(np.unique(rest[:1000])) < 12 or 30 * rest.max() > sizes.max():
+        return None
+    channel, sample = map(int, np.argwhere(coded)[0])
+    return channel, sample, int(coded.sum()) - 1
 
 
 def _spike(sizes: np.ndarray, seen: np.ndarray, ratio: float) -> tuple[int, int, int] | None:
@@ -121,6 +133,29 @@ def coloured_residual(fit: Fit, noise: Noise) -> str | None:
         f"The residual is not white noise: earlier samples foretell {noise.predictable:.0%} of it. "
         "The standard errors allow for that, but the data may not be a sum of exponentials, and "
         "then these terms only describe this record. Pass a rank, or use ssa."
+    )
+
+
+def weak_in_loud_noise(fit: Fit, noise: Noise) -> str | None:
+    """For a fit whose rank was chosen. Terms that absorb a loud stretch hide how loud it was."""
+    if noise.profile is None or noise.profile.max() < 2 or not fit.rank:
+        return None
+    worth = np.array([evidence(fit, fit.squares + loss) for loss in losses(fit)]) / prices(fit)
+    if worth.min() > 3:
+        return None
+    return (
+        "The noise is much louder in part of the record, and the weakest terms may only follow "
+        "it there. Pass weights=, as 1 / variance, or a rank."
+    )
+
+
+def wandering_residual(fit: Fit, noise: Noise) -> str | None:
+    """Whether the record is too short to show how far its noise wanders."""
+    if noise.span < max(fit.samples.length / 15, 4) or abs(fit.residual).max() < 1e-7:
+        return None
+    return (
+        "The residual is not white noise: it wanders across the whole record, so the standard "
+        "errors of a trend or of slow terms may be far too small. Add terms, or fit differences."
     )
 
 

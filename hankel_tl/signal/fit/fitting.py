@@ -129,6 +129,8 @@ def fit_exponentials(
         or (rank is None and refine and doubts.coloured_residual(fit, noise))
         or doubts.polynomial(fit)
         or doubts.cancellation(fit)
+        or (rank is None and refine and doubts.weak_in_loud_noise(fit, noise))
+        or (refine and doubts.wandering_residual(fit, noise))
     ):
         warn(doubt + " The refinement has not converged either." * (not converged))
     elif not converged:

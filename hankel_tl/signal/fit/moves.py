@@ -84,6 +84,16 @@ class Moves:
     def without(self, fit: Fit, term: int) -> Fit:
         return self._with(fit, np.delete(fit.model.free, term))
 
+    def straightened(self, fit: Fit, term: int) -> Iterator[Fit]:
+        """With one real pole for a pair that hardly turns within its lifetime."""
+        model, rate = fit.model, fit.model.free[term]
+        if (
+            model.paired[term]
+            and rate.imag < model.widths[term]
+            and model.is_new(rate.real[None])[0]
+        ):
+            yield self._with(fit, np.append(np.delete(model.free, term), rate.real))
+
     def filled_up(self, fit: Fit, rank: int) -> Fit:
         while fit.rank < rank:
             larger = list(self.enlarged(fit, rank - fit.rank, min(breadth(fit), 2)))

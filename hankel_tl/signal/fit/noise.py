@@ -38,6 +38,11 @@ class Noise:
         """The share of the variance that earlier samples foretell."""
         return 1 - abs(self.whitener[0]) ** -2
 
+    @property
+    def span(self) -> float:
+        """About how many samples are worth one independent one, for a mean or a slow term."""
+        return float(abs(self.whitener.sum()) + 1e-9) ** -2
+
     @classmethod
     def of(cls, fit: Fit) -> Noise:
         samples = fit.samples
@@ -59,8 +64,9 @@ class Noise:
         if (profile := _profile(energy, counts, worth)) is not None:
             profile = _profile(energy, counts - _leverage(fit), worth)
         if profile is not None:
+            # Where the noise dies out, what is left is the fit's own smooth error.
+            whitener = _autoregression(residual / profile.clip(0.3), seen, pooled * spare)[0]
             residual = residual / profile
-            whitener = _autoregression(residual, seen, pooled * spare)[0]
         return cls(whitener, profile, *_across(residual, seen, spare / memory))
 
     def seen_by(self, fit: Fit) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -124,10 +125,17 @@ class Search:
         while fit.rank:
             due = prices(fit)
             worth = np.array([evidence(fit, fit.squares + loss) for loss in losses(fit)]) / due
-            for term in np.argsort(worth)[: min(np.count_nonzero(worth < 2), 1 + breadth(fit))]:
-                if evidence(fit, (smaller := self.moves.without(fit, term)).squares) < due[term]:
-                    fit = smaller
-                    break
-            else:
+            weak = np.argsort(worth)[: min(np.count_nonzero(worth < 2), 1 + breadth(fit))]
+            rivals = chain(
+                (
+                    (one, due[t] / 2)
+                    for t in range(len(due))
+                    for one in self.moves.straightened(fit, t)
+                ),
+                ((self.moves.without(fit, term), due[term]) for term in weak),
+            )
+            smaller = next((one for one, most in rivals if evidence(fit, one.squares) < most), None)
+            if smaller is None:
                 break
+            fit = smaller
         return fit

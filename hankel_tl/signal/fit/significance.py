@@ -33,9 +33,12 @@ def prices(fit: Fit) -> np.ndarray:
     levels = (directions @ covariance * conjugate(directions)).sum(axis=2).real.mean(axis=0)
     # A lone real pole shares the luck of the search with no partner.
     alone = 5 * (model.real & ~model.paired[: len(model.free)])
-    return np.bincount(model.owners[model.moving], np.fmax(levels, 1)) * (
-        price(fit, noise.sharing) + alone
-    )
+    poles = np.bincount(owners := model.owners[model.moving])
+    level = np.bincount(owners, np.fmax(levels, 1)) / poles
+    # The level multiplies the sum of squares that noise can remove, and evidence is its logarithm.
+    freedom = max(fit.freedom, 1)
+    white = poles * (price(fit, noise.sharing) + alone) / freedom
+    return freedom * (white + np.log1p((1 - level) * np.expm1(-white)))
 
 
 def losses(fit: Fit) -> np.ndarray:

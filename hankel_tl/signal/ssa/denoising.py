@@ -10,7 +10,7 @@ from hankel_tl.backends.arrays import Array
 from hankel_tl.errors import as_integer, as_real
 from hankel_tl.progress import progress
 from hankel_tl.signal.data.record import read
-from hankel_tl.signal.data.tables import warn_if_a_table
+from hankel_tl.signal.data.tables import warn_if_a_table, warn_if_transposed
 from hankel_tl.signal.ssa.independent import truncate_each
 from hankel_tl.signal.ssa.trajectory import Trajectory
 
@@ -69,8 +69,10 @@ def denoise(
     with progress(verbose, "Denoising") as tick:
         parts = data[:, None] if independent else data[None]
         parts = np.array([trajectory.filled(part, tick) for part in parts])
-        if axis is None and len(frame.axes) == 2 and not np.ndim(window):
-            warn_if_a_table(parts[0, 0])
+        if axis is None and not np.ndim(window):
+            warn_if_transposed(frame)
+            if len(frame.axes) > 1:
+                warn_if_a_table(parts[0, 0])
         scales = abs(parts).max(axis=tuple(range(1, parts.ndim)), keepdims=True)
         parts /= np.where(scales > 0, scales, 1)
         moving = np.arange(len(parts))

@@ -15,6 +15,7 @@ from hankel_tl.limits import check_size
 from hankel_tl.linalg.operator import Triplets
 from hankel_tl.progress import progress
 from hankel_tl.signal.data.record import Frame, read
+from hankel_tl.signal.data.tables import warn_if_transposed
 from hankel_tl.signal.ssa.grouping import Grouping, group
 from hankel_tl.signal.ssa.trajectory import Trajectory
 
@@ -199,6 +200,8 @@ def ssa(
     samples = record.samples("ssa")
     trajectory = Trajectory.of(record.frame, window, len(samples))
     rank = trajectory.checked_rank(rank)
+    if axis is None:
+        warn_if_transposed(record.frame)
     with progress(verbose, "Decomposing") as tick:
         samples = trajectory.filled(samples, tick)
         samples = samples / (scale := float(abs(samples).max()) or 1.0)
