@@ -24,6 +24,16 @@ class Row:
         return f"| {self.case} | {self.measured} | {self.target}{'' if self.met else ' (missed)'} |"
 
 
+def keep_freed_memory() -> None:
+    """Restart the script, if need be, so that glibc does not hand large arrays back to the system.
+
+    Otherwise a baseline that allocates more than we do spends half its time in page faults.
+    """
+    limits = dict.fromkeys(("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"), str(2**32))
+    if not limits.items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, os.environ | limits)
+
+
 def race(*functions: Callable[[], Any], seconds: float = 4, rounds: int = 5) -> list[float]:
     """Each function's best time. They take turns, so that a busy machine slows all alike."""
     repeats, best = [], []

@@ -2,8 +2,8 @@
 
 import argparse
 import importlib
-import os
-import sys
+
+from harness import keep_freed_memory
 
 SECTIONS = {
     "products": "products",
@@ -21,13 +21,8 @@ SECTIONS = {
     "layers": "layers",
 }
 
-# By default glibc hands large arrays back to the system, and a baseline that allocates more than
-# we do would spend half its time in page faults. It reads these only when a process starts.
-KEEP_MEMORY = dict.fromkeys(("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"), str(2**32))
-
 if __name__ == "__main__":
-    if not KEEP_MEMORY.items() <= os.environ.items():
-        os.execve(sys.executable, sys.orig_argv, os.environ | KEEP_MEMORY)
+    keep_freed_memory()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     sections = parser.parse_args().sections or list(SECTIONS)
