@@ -99,6 +99,10 @@ def is_compiling() -> bool:
     return "torch" in sys.modules and sys.modules["torch"].compiler.is_compiling()
 
 
+def in_inference_mode() -> bool:
+    return "torch" in sys.modules and sys.modules["torch"].is_inference_mode_enabled()
+
+
 def flip(array: Array) -> Array:
     """Reverse the last axis."""
     return array.flip(-1) if is_torch(array) else array[..., ::-1]
@@ -238,9 +242,7 @@ def is_constant(array: Array) -> bool:
     """Whether values derived from `array` carry no derivative and may outlive this call."""
     if not is_torch(array):
         return True
-    return array.is_cpu and not (
-        is_transformed(array) or array.requires_grad and needs_gradient(array)
-    )
+    return array.is_cpu and not (is_transformed(array) or needs_gradient(array))
 
 
 def is_transformed(array: Array) -> bool:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from hankel_tl.backends.arrays import Array, is_constant, is_torch
+from hankel_tl.backends.arrays import Array, in_inference_mode, is_constant, is_torch
 
 T = TypeVar("T")
 
@@ -38,9 +37,12 @@ class Cache:
                 return compute(source)
             if snapshot is None or snapshot.dtype != source.dtype or not snapshot.equal(source):
                 snapshot, entries = source.detach().clone(), {}
-            source, key = snapshot, (key, sys.modules["torch"].is_inference_mode_enabled())
-            if source.is_inference() and not key[1]:  # autograd may not save such a tensor
-                source = source.clone()
+            source = snapshot
+        # Autograd may not use what inference mode made, whichever library the generator is in.
+        if in_inference_mode():
+            key = (key, "inference")
+        elif is_torch(source) and source.is_inference():
+            source = source.clone()
         if key not in entries:
             # Rebinding, not mutating, keeps this safe across threads.
             entries = dict([*list(entries.items())[1 - _MAX_ENTRIES :], (key, compute(source))])

@@ -30,10 +30,6 @@ def correlator(cache: Cache, axis: int, template: Array) -> Correlator:
 
     if arrays.is_torch(template) and not arrays.is_constant(template.detach()):
         return build(cache.generator)  # inside torch.func or torch.compile, or off the CPU
-    if arrays.is_torch(template):  # autograd may not use what inference mode made
-        return cache.get(
-            (axis, template.dtype, sys.modules["torch"].is_inference_mode_enabled()), build
-        )
     return cache.get((axis, template.dtype), build)
 
 

@@ -196,7 +196,7 @@ def _expanded(h: np.ndarray, estimate: _Estimate, precision: Any, tick: Tick) ->
             poles = poles if poles.imag.any() else poles.real
         terms = Terms.of(poles, len(h), counts)
         problem, fit, sizes = _refined(h, terms, partners, estimate.tol is None, precision, tick)
-        trials.append((problem.misses(fit).max(), problem, fit, sizes, partners))
+        trials.append((problem.worst_miss(fit), problem, fit, sizes, partners))
         if trials[-1][0] <= 10 * estimate.noise:
             break
     _, problem, fit, sizes, partners = min(trials, key=lambda trial: trial[0])

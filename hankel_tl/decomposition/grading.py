@@ -1,7 +1,4 @@
-"""Judging a generator's entries by their own sizes, which may span hundreds of decades.
-
-Nothing here changes if the generator is scaled, or graded by the powers of a number.
-"""
+"""Judging a generator's entries by their own sizes, which may span hundreds of decades."""
 
 from __future__ import annotations
 

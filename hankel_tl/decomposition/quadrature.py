@@ -86,7 +86,7 @@ def _refined(
     if (coefficients <= 0).any():  # rounding error was taken for a pole
         return _refined(matrix, poles[coefficients > 0], length, tick, n_iter_max)
     order = np.argsort(poles)
-    return Rule(poles[order], coefficients[order], float(problem.misses(fit).max()))
+    return Rule(poles[order], coefficients[order], problem.worst_miss(fit))
 
 
 def pole_errors(matrix: ScaledMatrix, rule: Rule) -> np.ndarray:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hankel_tl.decomposition.grading import ldexp
+from hankel_tl.decomposition.grading import ldexp, worst_miss
 from hankel_tl.decomposition.pencil import triangular_factor
 from hankel_tl.decomposition.terms import Terms, blocks
 from hankel_tl.progress import Tick, silent
@@ -37,11 +37,8 @@ class Problem:
         self.data = ldexp(h, -self.exponent)
         self.weights = 1 / np.maximum(np.ldexp(sizes, -self.exponent), 2.0**-490)
 
-    def misses(self, fit: Fit) -> np.ndarray:
-        """Each entry's error, relative to its size."""
-        with np.errstate(all="ignore"):
-            misses = abs(self.data - fit.terms.values(fit.coefficients)) * self.weights
-        return np.nan_to_num(misses, nan=np.inf, posinf=np.inf)
+    def worst_miss(self, fit: Fit) -> float:
+        return worst_miss(self.data, fit.terms.values(fit.coefficients), 1 / self.weights)
 
     def term_sizes(self, fit: Fit) -> np.ndarray:
         """For each entry, the sum of the sizes of its terms, in the generator's units."""

@@ -51,10 +51,8 @@ def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tu
         raise HankelValueError(
             f"takagi takes a matrix, not order {matrix.ndim}. Pass H.associated_matrix()."
         )
-    generator, size = (
-        host_generator(matrix, "takagi", real=False, differentiable=True),
-        matrix.shape[0],
-    )
+    generator = host_generator(matrix, "takagi", real=False, differentiable=True)
+    size = matrix.shape[0]
     if rank is not None and (rank := as_integer(rank, "rank")) > size:
         raise HankelValueError(f"rank must be at most the matrix's size, {size}, not {rank}.")
     compact = CompactMatrix(generator, matrix._layout, [0])

@@ -58,9 +58,9 @@ def _exactly(equations: Equations, x: np.ndarray) -> tuple[float, np.ndarray]:
     return float(value), errors
 
 
-def term_size(equations: Equations, x: np.ndarray) -> float:
+def term_size(equations: Equations, x: np.ndarray, product: np.ndarray | None = None) -> float:
     """The sum of the sizes of the terms that make up the value at x."""
-    terms = abs(equations.term_sizes(x, equations.apply(x)))
+    terms = abs(equations.term_sizes(x, equations.apply(x) if product is None else product))
     return float(terms @ abs(x) / power(abs(x), equations.exponent + 1).sum()) * equations.scale
 
 

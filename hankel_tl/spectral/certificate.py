@@ -19,11 +19,10 @@ def certified(equations: Equations, found: Found) -> Found:
     )
     for margin in (1e-10, 1e-8):
         ceiling = min(found.ceiling, _ceiling(equations, found.value / equations.scale, margin))
-        capped = under_ceiling(found, ceiling, 1e-6, resolution)
-        if capped.proved:
+        found = under_ceiling(found, ceiling, 1e-6, resolution)
+        if found.proved:
             break
-        found = capped
-    return capped
+    return found
 
 
 def _ceiling(equations: Equations, value: float, margin: float) -> float:

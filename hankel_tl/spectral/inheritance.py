@@ -98,10 +98,15 @@ def _c2(order: int, q: int, dim: int) -> tuple[float, float]:
         raise HankelOverflowError("The constant c2 is too large for float64. Use a lower order.")
     check_size(8 * q * dim, "The convolution power", "Use a smaller dim")
     apply = functools.partial(_convolution_product, order, q)
-    found = perron(apply, q * order, dim, 200 if dim <= 10_000 else 12, shifted=False)
+    found = perron(apply, q * order, dim, _perron_steps(dim), shifted=False)
     return found.lower * (1 - _ROUNDING), min(
         found.upper * (1 + _ROUNDING), float(dim) ** (order * (q - 1))
     )
+
+
+def _perron_steps(dim: int) -> int:
+    """Every step gives a valid bound, so a large tensor can make do with few."""
+    return 200 if dim <= 10_000 else 12
 
 
 def _convolution_product(order: int, q: int, y: np.ndarray, entrywise: bool = True) -> np.ndarray:
@@ -146,8 +151,10 @@ def h_eigenvalue_bounds(
             "lower_order is the order of known bounds. Pass known=(lower, upper)."
         )
     given = None if known is None else _as_interval(known)
-    lowest, highest = extreme_eigenvalues(h[: len(h) - 1 + len(h) % 2])
     positive, negative = (_is_strong(sign * h, arrays.finfo(tensor.generator)) for sign in (1, -1))
+    if order % 2 and not (positive or negative):  # the associated matrix then bounds nothing
+        return _by_summing(h, order, dim)
+    lowest, highest = extreme_eigenvalues(h[: len(h) - 1 + len(h) % 2])
     lowest, highest = (
         max(lowest, 0.0) if positive else lowest,
         min(highest, 0.0) if negative else highest,
@@ -180,7 +187,7 @@ def _radius(h: np.ndarray, order: int, dim: int) -> float:
         return 0.0
     equations = Equations(abs(h), order, "h")
     apply = functools.partial(equations.apply, entrywise=True)
-    found = perron(apply, order, dim, 200 if dim <= 10_000 else 12, shifted=not h.all())
+    found = perron(apply, order, dim, _perron_steps(dim), shifted=not h.all())
     return found.upper * equations.scale * (1 + _ROUNDING)
 
 

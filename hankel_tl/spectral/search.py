@@ -143,5 +143,5 @@ def _polished(equations: Equations, x: np.ndarray, options: Options) -> Found:
     found, product = assess(equations, after), equations.apply(x, entrywise=True)
     climbed = float(product @ x / power(x, equations.exponent + 1).sum()) * equations.scale
     # Newton's method heads for any eigenvector, so it must not lose what the search gained.
-    slack = 1e-9 * abs(climbed) + 8 * equations.order * EPS * term_size(equations, x)
+    slack = 1e-9 * abs(climbed) + 8 * equations.order * EPS * term_size(equations, x, product)
     return found if found.value >= climbed - slack else assess(equations, x, product)

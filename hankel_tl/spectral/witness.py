@@ -46,10 +46,12 @@ def _candidates(
     # Scaling the variables by powers keeps the Hankel structure, and undoes a grading.
     first, last = np.flatnonzero(h)[[0, -1]]
     slope = (np.log(abs(h[first])) - np.log(abs(h[last]))) / max(last - first, 1)
+    # A linear form has no eigenvalues, and only at an even order are H-eigenvalues its extremes.
+    kinds = () if order == 1 else ("z",) if order % 2 else ("z", "h")
     for tilt in (slope, 0) if abs(slope) * len(h) > 1 else (0,):
         exponents = np.clip(tilt * (np.arange(len(h)) - (first + last) / 2), -700, 700)
         tilted, logs = h * np.exp(exponents), tilt * np.arange(dim)
-        for kind in "zh"[: (order > 1) * (2 - order % 2)]:
+        for kind in kinds:
             if found := largest(Equations(tilted, order, kind), Options(random, n_iter_max=300)):
                 with np.errstate(divide="ignore"):
                     sizes = np.log(abs(found.vector)) + logs

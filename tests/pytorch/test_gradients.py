@@ -205,3 +205,9 @@ def test_no_gradient_is_dropped_silently(function):
         function(H)
     with torch.no_grad():
         function(H)
+
+
+@pytest.mark.parametrize(("window", "axis"), [(3, 0), (2, 1), ((3, 2), (0, 1))])
+def test_hankelize_keeps_the_gradient(window, axis):
+    data = torch.tensor(noise((6, 4)), requires_grad=True)
+    assert gradcheck(lambda x: htl.hankelize(x, window, axis=axis).to_tensor(), [data])

@@ -28,9 +28,9 @@ def blended_fill(
     missing = np.isnan(data)
     coupled = len(data) <= min(data[0].size / 4, _MOST_COUPLED) and (missing != missing[0]).any()
     short = data.ndim == 2 and data.size <= _SHORT_RECORD
-    methods: list[tuple[Windows | None, bool]] = [(windows, coupled)] + [(None, True)] * bool(
-        coupled
-    )
+    methods: list[tuple[Windows | None, bool]] = [(windows, coupled)]
+    if coupled:
+        methods.append((None, True))
     if short and windows.size >= 20:
         methods.append((Windows(windows.shape, (windows.size // 5,), data.dtype), coupled))
     fills = [

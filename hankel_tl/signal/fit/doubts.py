@@ -12,18 +12,18 @@ from hankel_tl.signal.data.tables import is_a_series_along
 from hankel_tl.signal.fit.noise import Noise
 from hankel_tl.signal.fit.projection import Fit, project
 from hankel_tl.signal.fit.refinement import refine
-from hankel_tl.signal.fit.significance import evidence, losses, prices
+from hankel_tl.signal.fit.significance import evidence, prices, worths
 
 
 def another_axis(fit: Fit, frame: Frame) -> str | None:
     """For a signal whose axis of time was left to the default."""
     samples, longest = fit.samples, int(np.argmax(frame.shape))
-    if frame.axes != (0,) or not longest or frame.times or _is_convincing(fit):
+    if frame.axes != (0,) or not longest or frame.times:
         return None
     data = samples.data.reshape(*frame.channels, -1)
     if frame.shape[longest] < 4 * frame.lengths[0] and is_a_series_along(data, -1):
         return None
-    if not is_a_series_along(data, longest - 1):
+    if not is_a_series_along(data, longest - 1) or _is_convincing(fit):
         return None
     return (
         f"Time is taken to run along axis 0, which has only {frame.lengths[0]} samples, but the "
@@ -124,10 +124,14 @@ def cancellation(fit: Fit) -> str | None:
     return None
 
 
+def _is_nearly_exact(fit: Fit) -> bool:
+    """Terms that merge into a repeated pole leave a smooth residual, of the root of rounding."""
+    return bool(abs(fit.residual).max() < 1e-7)
+
+
 def coloured_residual(fit: Fit, noise: Noise) -> str | None:
     """For a fit whose rank was chosen from the data."""
-    # Terms that merge into a repeated pole leave a smooth residual of the square root of rounding.
-    if noise.predictable < 0.1 or abs(fit.residual).max() < 1e-7:
+    if noise.predictable < 0.1 or _is_nearly_exact(fit):
         return None
     return (
         f"The residual is not white noise: earlier samples foretell {noise.predictable:.0%} of it. "
@@ -140,8 +144,7 @@ def weak_in_loud_noise(fit: Fit, noise: Noise) -> str | None:
     """For a fit whose rank was chosen. Terms that absorb a loud stretch hide how loud it was."""
     if noise.profile is None or noise.profile.max() < 2 or not fit.rank:
         return None
-    worth = np.array([evidence(fit, fit.squares + loss) for loss in losses(fit)]) / prices(fit)
-    if worth.min() > 3:
+    if worths(fit, prices(fit)).min() > 3:
         return None
     return (
         "The noise is much louder in part of the record, and the weakest terms may only follow "
@@ -151,7 +154,7 @@ def weak_in_loud_noise(fit: Fit, noise: Noise) -> str | None:
 
 def wandering_residual(fit: Fit, noise: Noise) -> str | None:
     """Whether the record is too short to show how far its noise wanders."""
-    if noise.span < max(fit.samples.length / 15, 4) or abs(fit.residual).max() < 1e-7:
+    if noise.span < max(fit.samples.length / 15, 4) or _is_nearly_exact(fit):
         return None
     return (
         "The residual is not white noise: it wanders across the whole record, so the standard "

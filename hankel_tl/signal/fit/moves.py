@@ -102,7 +102,7 @@ class Moves:
 
     def trades(self, fit: Fit) -> Iterator[Fit]:
         """Fits of the same rank, with a weak term given up for a promising one."""
-        yield from self._regrouped(fit)
+        yield from self._pairs_split_or_joined(fit)
         count, found = breadth(fit), self.promising(fit, 2)
         if not found or fit.freedom <= 2 * fit.samples.channels:
             return
@@ -118,7 +118,7 @@ class Moves:
                     smaller = self.without(smaller, int(losses(smaller).argmin()))
                 yield self.filled_up(smaller, fit.rank)
 
-    def _regrouped(self, fit: Fit) -> Iterator[Fit]:
+    def _pairs_split_or_joined(self, fit: Fit) -> Iterator[Fit]:
         """Two real poles cannot pass through each other to become a pair, nor the other way."""
         model = fit.model
         if not model.real or model.constraint in ("real", "undamped"):

@@ -10,7 +10,7 @@ import numpy as np
 
 from hankel_tl.signal.fit.moves import Moves, best, breadth
 from hankel_tl.signal.fit.projection import Fit, project
-from hankel_tl.signal.fit.significance import evidence, losses, price, prices
+from hankel_tl.signal.fit.significance import evidence, price, prices, worths
 from hankel_tl.signal.fit.subspace import SHORT, Embedding
 
 _HOPEFUL = 0.7
@@ -124,7 +124,7 @@ class Search:
         """Without the terms that noise could have made."""
         while fit.rank:
             due = prices(fit)
-            worth = np.array([evidence(fit, fit.squares + loss) for loss in losses(fit)]) / due
+            worth = worths(fit, due)
             weak = np.argsort(worth)[: min(np.count_nonzero(worth < 2), 1 + breadth(fit))]
             rivals = chain(
                 (

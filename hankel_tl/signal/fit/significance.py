@@ -41,6 +41,11 @@ def prices(fit: Fit) -> np.ndarray:
     return freedom * (white + np.log1p((1 - level) * np.expm1(-white)))
 
 
+def worths(fit: Fit, due: np.ndarray) -> np.ndarray:
+    """Each free term's evidence, as a share of what is `due` for it."""
+    return np.array([evidence(fit, fit.squares + loss) for loss in losses(fit)]) / due
+
+
 def losses(fit: Fit) -> np.ndarray:
     """About how much the sum of squares would rise without each free term, as the others adapt."""
     model, size = fit.model, fit.model.size
