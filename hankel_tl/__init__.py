@@ -9,6 +9,7 @@ import importlib as _importlib
 import typing as _typing
 
 from hankel_tl import dispatch as _dispatch  # noqa: F401  (fills the table of operations)
+from hankel_tl import moved as _moved  # noqa: F401  (lets old pickles open)
 from hankel_tl import tenalg as _tenalg  # noqa: F401  (registers the backend)
 from hankel_tl.backends.hookspec import hookimpl
 from hankel_tl.backends.registry import available_ffts, fft_context, get_fft, set_fft

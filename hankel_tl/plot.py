@@ -8,7 +8,7 @@ import numpy as np
 
 from hankel_tl.backends.arrays import to_numpy
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, as_selection, require
-from hankel_tl.signal.data.record import read
+from hankel_tl.signal.records.record import read
 from hankel_tl.signal.result import ExponentialFit
 from hankel_tl.signal.ssa import SingularSpectrum
 
@@ -45,7 +45,7 @@ def fit(
     >>> top, bottom = htl.plot.fit(htl.fit_exponentials(y), y, ahead=20)
     """
     predict, span = _field(result, "predict"), result._span
-    record = read(signal, span.axis if span and span.axis else None)
+    record = read(signal, span.axis if span and span.axis else None, lenient=True)
     data = record.samples("plot.fit").T.reshape(-1, *record.frame.channels)
     k = np.arange(len(data) + as_integer(ahead, "ahead", 0))
     curve = to_numpy(predict(k))

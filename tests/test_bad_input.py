@@ -256,6 +256,10 @@ for call in (
     lambda: htl.nodal_vandermonde_decomposition(H, np.arange(399_997)),
     lambda: htl.denoise(signal, 10**4),
     lambda: htl.fit_exponentials(signal, 1000),
+    lambda: htl.fit_exponentials(signal[: 10**5], 1000),
+    lambda: htl.fit_exponentials(signal[: 10**5], trend=20_000),
+    lambda: htl.fit_exponentials(signal[: 10**5], known_frequencies=np.arange(15_000) / 4e4),
+    lambda: htl.cp_decomposition(htl.hilbert_tensor(3, 10), 1500),
     lambda: htl.complete(np.where(signal > 0.9, np.nan, signal), 10**5),
     lambda: htl.z_eigenpair(H, n_starts=10**6),
     lambda: htl.inheritance_constants(2, 2, 10**12),
@@ -268,7 +272,7 @@ for call in (
 
 
 def test_requests_past_a_limit_take_no_memory():
-    assert python("-c", REFUSED_AT_ONCE, OPENBLAS_NUM_THREADS="1").split() == ["True"] * 17
+    assert python("-c", REFUSED_AT_ONCE, OPENBLAS_NUM_THREADS="1").split() == ["True"] * (17 + 4)
 
 
 def test_mixed_precision_takes_the_wider(backend):

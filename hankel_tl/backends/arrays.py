@@ -134,7 +134,8 @@ def as_array(data: Any, name: str) -> Array:
         return data
     if is_torch(data):
         return _checked_torch(data, name)
-    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+    data, masked = unmasked(data, name)
+    if masked is not None:
         raise HankelValueError(f"{name} has masked entries. Fill them first, as with .filled(0).")
     try:
         array = np.asarray(data)
@@ -149,6 +150,48 @@ def as_array(data: Any, name: str) -> Array:
     if native not in _KEPT:
         raise _bad_dtype(name, array.dtype)
     return array.astype(native, copy=False)
+
+
+def unmasked(data: Any, name: str) -> tuple[Any, np.ndarray | None]:
+    """The bare values, and which of them are masked if any is, which `np.asarray` would forget.
+
+    NumPy, Astropy and Dask all keep a `mask` that is true for a bad entry. Dask's shows only once
+    the array is computed. What is no regular array comes back as it is, for the caller to refuse.
+    """
+    if is_torch(data):
+        if hasattr(data, "get_mask"):  # a MaskedTensor, whose mask is true for a good entry
+            return to_numpy(data.get_data()), ~to_numpy(data.get_mask())
+        return data, None
+    mask: Any
+    try:
+        if isinstance(data, list | tuple) and any(map(_may_hold_a_mask, data)):
+            parts = [unmasked(part, name) for part in data]
+            values = np.array([part for part, _ in parts])
+            mask = [np.zeros(np.shape(x), bool) if own is None else own for x, own in parts]
+        else:
+            array = np.asanyarray(data.compute() if hasattr(type(data), "compute") else data)
+            holder = next(filter(_has_a_mask, (array, data)), None)
+            values, mask = np.asarray(array), getattr(holder, "mask", None)
+    except (ValueError, TypeError, RuntimeError):
+        return data, None
+    if mask is None or callable(mask):  # pandas has a method of that name
+        return values, None
+    flags = np.asarray(mask)
+    if flags.dtype != bool or flags.shape not in ((), values.shape):
+        warn(f"{name} carries a mask that is not understood, and is ignored. Use NaN for gaps.")
+        return values, None
+    return values, np.broadcast_to(flags, values.shape) if flags.any() else None
+
+
+def _has_a_mask(data: Any) -> bool:
+    """Not `hasattr`, to which an xarray offers any coordinate of that name."""
+    return hasattr(type(data), "mask") or "mask" in getattr(data, "__dict__", ())
+
+
+def _may_hold_a_mask(part: Any) -> bool:
+    if isinstance(part, list | tuple):
+        return any(map(_may_hold_a_mask, part))
+    return type(part) is not float and (_has_a_mask(part) or hasattr(part, "compute"))
 
 
 def _is_number(entry: Any) -> bool:

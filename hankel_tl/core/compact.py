@@ -30,7 +30,34 @@ class _Side:
             self.peak = float(self.weights.max())
 
     def weighted(self, rows: arrays.Array) -> arrays.Array:
-        return rows if self.weights is None else rows * arrays.in_library_of(self.weights, rows)
+        return rows if self.weights is None else rows * arrays.like(self.weights, rows)
+
+
+def _sides(layout: Layout, rows: Sequence[int]) -> tuple[_Side, _Side]:
+    columns = [mode for mode in range(len(layout.shape)) if mode not in rows]
+    return _Side(layout, rows), _Side(layout, columns)
+
+
+def _formed(generator: arrays.Array, rows: _Side, columns: _Side) -> arrays.Array:
+    levels = range(generator.ndim)
+    layout = Layout((*rows.spans, *columns.spans), (*levels, *levels))
+    matrix = expand(generator, layout, layout.dense).reshape(rows.size, columns.size)
+    return rows.weighted(columns.weighted(matrix).T).T
+
+
+def merged_matrix(generator: arrays.Array, layout: Layout, rows: Sequence[int]) -> arrays.Array:
+    """The merged unfolding as an array, in the generator's library and precision."""
+    return _formed(generator, *_sides(layout, rows))
+
+
+def lifted(
+    vectors: arrays.Array, layout: Layout, modes: Sequence[int], template: arrays.Array
+) -> tuple[arrays.Array, Layout]:
+    """Rows over merged indices, as a tensor whose first mode is followed by all of `modes`."""
+    side = layout.select(modes)
+    values = vectors.reshape(-1, *side.generator_shape) / side.multiplicities_like(vectors) ** 0.5
+    shape, axes = (len(vectors), *side.shape), (0, *(axis + 1 for axis in side.axes))
+    return arrays.like(values, template), Layout(shape, axes)
 
 
 class CompactMatrix:
@@ -44,8 +71,7 @@ class CompactMatrix:
         values = arrays.on_host(generator)
         peak = float(abs(values).max())
         arrays.check_finite(np.array(peak), "The generator")
-        columns = [mode for mode in range(len(layout.shape)) if mode not in rows]
-        self._rows, self._columns = _Side(layout, rows), _Side(layout, columns)
+        self._rows, self._columns = _sides(layout, rows)
         self.scale = (peak or 1.0) * (self._rows.peak * self._columns.peak)
         self._values = values / (peak or 1.0) / (self._rows.peak * self._columns.peak)
         self.shape = (self._rows.size, self._columns.size)
@@ -89,10 +115,7 @@ class CompactMatrix:
 
     def formed(self, generator: arrays.Array) -> arrays.Array:
         """The matrix of any generator of this shape, in its library."""
-        spans, levels = (*self._rows.spans, *self._columns.spans), generator.ndim
-        layout = Layout(spans, (*range(levels), *range(levels)))
-        matrix = expand(generator, layout, layout.dense).reshape(self.shape)
-        return self._rows.weighted(self._columns.weighted(matrix).T).T
+        return _formed(generator, self._rows, self._columns)
 
     def slopes(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """For each row of `U.T` and of `Vh`, the gradient of their singular value."""

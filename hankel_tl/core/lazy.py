@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout
-from hankel_tl.errors import HankelValueError
+from hankel_tl.errors import HankelTypeError, HankelValueError
 from hankel_tl.limits import check_caller
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -64,8 +65,24 @@ def _method(name: str) -> Callable[..., Any]:
     return method
 
 
+class _Size(int):
+    """NumPy's `size`, the number of entries, which can also be called as torch's is."""
+
+    shape_or_mode: Callable[..., Any]
+
+    def __call__(self, dim: int | None = None) -> Any:
+        return self.shape_or_mode(dim)
+
+    def __reduce__(self) -> Any:
+        return int, (int(self),)
+
+
 class LazyArray:
     """An array whose entries are not stored. Unknown operations see its dense form."""
+
+    _OF_ANY_ARRAY = ("itemsize", "layout", "is_cpu", "is_cuda", "is_meta", "is_sparse")
+    """Attributes that do not depend on the entries."""
+    _OF_THE_ENTRIES = ("flat", "flags", "strides", "data", "grad_fn")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -78,6 +95,32 @@ class LazyArray:
 
     def _dense(self) -> Array:
         raise NotImplementedError
+
+    def _change(self, change: Callable[[Array], Any]) -> Any:
+        """Let `change` write to the entries, which only some of our types allow."""
+        raise HankelTypeError(
+            "Entries of a Hankel tensor cannot be assigned or changed in place. Make a new one "
+            "from a changed generator, or change H.to_tensor()."
+        )
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._change(lambda dense: operator.setitem(dense, densified(key), densified(value)))
+
+    def __getattr__(self, name: str) -> Any:
+        """The other methods of the generator's library, such as `trace` and `flatten`."""
+        if not name.startswith("_") and hasattr(type(self._template), name):
+            if name in self._OF_ANY_ARRAY:
+                return getattr(self._template, name)
+            if name in self._OF_THE_ENTRIES:
+                return getattr(self._dense(), name)
+            if callable(getattr(type(self._template), name)):
+                return partial(_method(name), self)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the dense form, as for a broadcast view."""
+        return self._dense_bytes
 
     @property
     def ndim(self) -> int:
@@ -132,6 +175,7 @@ class LazyArray:
     __pow__, __rpow__ = _elementwise(operator.pow), _elementwise(operator.pow, True)
     __truediv__ = _elementwise(operator.truediv)
     __rtruediv__ = _elementwise(operator.truediv, True)
+    __floordiv__, __mod__ = _elementwise(operator.floordiv), _elementwise(operator.mod)
     __neg__, __pos__ = _elementwise(operator.neg), _elementwise(operator.pos)
     __abs__ = _elementwise(operator.abs)
     __lt__, __le__ = _elementwise(operator.lt), _elementwise(operator.le)
@@ -183,8 +227,32 @@ class LazyArray:
         """The same values in the computer's main memory."""
         return self.to("cpu") if arrays.is_torch(self._template) else self
 
-    def size(self, dim: int | None = None) -> Any:
-        """The shape, or the size of one mode, under torch's name."""
+    @property
+    def size(self) -> Any:
+        """Call it for the shape or the size of one mode. Under NumPy it is also the entry count."""
+        if arrays.is_torch(self._template):
+            return self._shape_or_mode
+        size = _Size(self.numel())
+        size.shape_or_mode = self._shape_or_mode
+        return size
+
+    def numel(self) -> int:
+        """The number of entries."""
+        return math.prod(self.shape)
+
+    def unsqueeze(self, dim: int) -> Any:
+        """The same with a new mode of size 1."""
+        return OPERATIONS["new_mode"](self, dim)
+
+    def abs(self) -> Any:
+        """The sizes of the entries."""
+        return abs(self)
+
+    def pow(self, exponent: Any) -> Any:
+        """The entries to a power."""
+        return self**exponent
+
+    def _shape_or_mode(self, dim: int | None = None) -> Any:
         return self.shape if dim is None else self.shape[Layout(self.shape, ()).mode(dim)]
 
     def double(self) -> Any:
@@ -223,6 +291,16 @@ class LazyArray:
     def T(self) -> Any:
         """The modes in reverse order."""
         return self.transpose()
+
+    @property
+    def mT(self) -> Any:
+        """The last two modes swapped."""
+        return OPERATIONS["swapaxes"](self, -2, -1)
+
+    @property
+    def mH(self) -> Any:
+        """The conjugate of `mT`."""
+        return self.mT.conj()
 
     def reshape(self, *shape: Any) -> Any:
         """A lazy unfolding if `shape` is a matrix of whole modes, else a dense array."""

@@ -321,11 +321,26 @@ class HankelTensor(LazyArray):
         self._check_caller()
         return assemble(*index(self.generator, self._layout, key))
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        raise HankelTypeError(
-            "Entries of a Hankel tensor cannot be assigned. Make a new one from a changed "
-            "generator, or assign to H.to_tensor()."
-        )
+    _stands_for_an_array = False
+    """Whether version 0.1 gave an array in its place, which the caller may write to."""
+
+    def _change(self, change: Callable[[Array], Any]) -> Any:
+        if not self._stands_for_an_array:
+            return super()._change(change)
+        dense = self._dense()
+        result = change(dense)
+        vars(self).pop("_apply_to_vector", None)
+        self._adopt(Cache(_frozen(dense)), self._layout.dense)
+        return self if result is dense else result
+
+    def clone(self) -> Any:
+        """A copy that shares no memory with this one."""
+        copy = super().clone()
+        if isinstance(copy, HankelTensor):
+            copy._stands_for_an_array = self._stands_for_an_array
+        return copy
+
+    copy = clone
 
     def __repr__(self) -> str:
         axes = f", axes={self.axes}" if self.generator.ndim > 1 else ""

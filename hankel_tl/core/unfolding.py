@@ -36,6 +36,12 @@ class Unfolding(LazyArray):
         return range(self.split, self.tensor.ndim)
 
     @property
+    def merged_shape(self) -> tuple[int, int]:
+        """The numbers of distinct rows and columns."""
+        spans = self.tensor._layout.spans
+        return math.prod(spans(self.rows)), math.prod(spans(self.columns))
+
+    @property
     def _template(self) -> Array:
         return self.tensor.generator
 

@@ -1,9 +1,15 @@
-"""An SVD that waits for a slice to tell the rank, which is how TensorLy truncates."""
+"""An SVD that waits for a slice to tell the rank, which is how TensorLy truncates.
+
+All slices of `U`, `S` and `Vh` come from one factorisation. Where singular values repeat, the
+vectors are not unique, so a later and longer slice keeps the terms already handed out and adds to
+them.
+"""
 
 from __future__ import annotations
 
-import math
+import operator
 import sys
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -11,11 +17,12 @@ import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core.compact import CompactMatrix
-from hankel_tl.core.layout import Layout
+from hankel_tl.core.compact import CompactMatrix, lifted
 from hankel_tl.core.lazy import LazyArray, densified
 from hankel_tl.core.tensor import HankelTensor, assemble
 from hankel_tl.core.unfolding import Unfolding, unfolded
+from hankel_tl.limits import check_size
+from hankel_tl.linalg.dense import Factors, continued, with_null_vectors
 
 
 class SVD(NamedTuple):
@@ -31,65 +38,145 @@ def deferred_svd(matrix: Unfolding) -> SVD:
             "frozen", lambda generator: HankelTensor._of(generator.clone(), layout)
         )
         matrix = Unfolding(frozen._viewed(layout), matrix.split)
-    known: dict[int, SVD] = {}
-    return SVD(*(Factor(matrix, which, known) for which in range(3)))
+    shared = _Factorisation(matrix)
+    return SVD(*(Factor(shared, which) for which in range(3)))
+
+
+class _Factorisation:
+    """The terms that have been found so far."""
+
+    def __init__(self, matrix: Unfolding) -> None:
+        self.matrix, self.rank = matrix, 0
+        self.factors: list[Any] = []
+        self._merged: Factors | None = None
+
+    def extend(self, rank: int) -> None:
+        if rank > self.rank:
+            with _recording(self.matrix._template):
+                self.factors, self.rank = self._leading(rank), rank
+
+    def _leading(self, rank: int) -> list[Any]:
+        matrix, tensor = self.matrix, self.matrix.tensor
+        layout, template = tensor._layout, tensor.generator
+        u, s, vh = self._of_merged_matrix(min(rank, *matrix.merged_shape))
+        if arrays.needs_gradient(template):
+            from hankel_tl.core.svd_gradients import with_gradients
+
+            compact = CompactMatrix(template, layout, matrix.rows)
+            u, s, vh = with_gradients(template, compact, (u, s, vh))
+        left, right = (
+            unfolded(assemble(*lifted(vectors, layout, modes, template)), 1)
+            for vectors, modes in ((u.T, matrix.rows), (vh, matrix.columns))
+        )
+        values = arrays.like(s * 1, template)
+        if rank > len(values):  # the null vectors that merging hides have no structure
+            n_bytes = rank * max(matrix.shape) * template.dtype.itemsize
+            check_size(n_bytes, f"{rank} singular vectors", "Ask for a lower rank")
+            left, right = (with_null_vectors(densified(rows), rank) for rows in (left, right))
+            values = arrays.pad(values, 0, rank - len(values))
+        return [left.T, values, right]
+
+    def _of_merged_matrix(self, rank: int) -> Factors:
+        matrix, layout = self.matrix, self.matrix.tensor._layout
+
+        def compute(generator: Array) -> Factors:
+            u, s, vh = CompactMatrix(generator, layout, matrix.rows).svd(rank).as_svd()
+            # A fixed choice of signs makes separate calls agree, whatever their ranks.
+            overlaps = np.random.default_rng(0).standard_normal(len(u)) @ u
+            signs = np.where(overlaps == 0, 1, np.sign(overlaps))
+            return u * signs.conj(), s, vh * signs[:, None]
+
+        # Modes of equal size have the same unfolding, so they share one factorisation.
+        sides = (matrix.rows, matrix.columns)
+        sizes = (tuple(map(tuple, map(sorted, layout.sizes(modes)))) for modes in sides)
+        found = matrix.tensor._cache.get(("svd", rank, *sizes), compute)
+        self._merged = found if self._merged is None else continued(self._merged, found)
+        return self._merged
+
+
+def _in_place(function: Callable[[Any, Any], Any]) -> Callable[[Factor, Any], Array]:
+    return lambda self, other: function(self._dense(), densified(other))
 
 
 class Factor(LazyArray):
-    """One of `U`, `S` and `Vh`. Taking its leading part costs only that many triplets."""
+    """One of `U`, `S` and `Vh`. Taking its leading part costs only that many triplets.
 
-    def __init__(self, matrix: Unfolding, which: int, known: dict[int, SVD]) -> None:
-        self._matrix, self._which, self._known = matrix, which, known
+    Any other use computes the whole factor, once, and acts on that array, in place too.
+    """
+
+    def __init__(self, shared: _Factorisation, which: int) -> None:
+        self._shared, self._which = shared, which
 
     @property
     def shape(self) -> tuple[int, ...]:
-        rows, columns = self._matrix.shape
+        rows, columns = self._shared.matrix.shape
         full = min(rows, columns)
         return ((rows, full), (full,), (full, columns))[self._which]
 
     @property
     def _template(self) -> Array:
-        template = self._matrix._template
+        template = self._shared.matrix._template
         return template.real if self._which == 1 else template
 
-    def _leading(self, rank: int) -> Any:
-        if not self._known or max(self._known) < rank:
-            with _recording(self._matrix._template):
-                self._known[rank] = _truncated(self._matrix, rank)
-        return self._known[max(self._known)][self._which]
-
-    def __getattr__(self, name: str) -> Any:
-        """The methods of an array, for a caller who did not slice."""
-        if name.startswith("_") or not hasattr(self._template, name):
-            raise AttributeError(f"A deferred SVD factor has no attribute {name!r}.")
-        return getattr(self._dense(), name)
+    @property
+    def _full_rank(self) -> int:
+        return min(self._shared.matrix.shape)
 
     def _dense(self) -> Array:
-        return densified(self._leading(min(self._matrix.shape)))
+        shared = self._shared
+        shared.extend(self._full_rank)
+        with _recording(self._template):
+            shared.factors[self._which] = densified(shared.factors[self._which])
+        return shared.factors[self._which]
+
+    def _change(self, change: Callable[[Array], Any]) -> Any:
+        return change(self._dense())
+
+    def __getattr__(self, name: str) -> Any:
+        """Every attribute of the array, for a caller who did not slice."""
+        if name.startswith("_") or not hasattr(type(self._template), name):
+            raise AttributeError(f"A deferred SVD factor has no attribute {name!r}.")
+        return getattr(self._template if name in self._OF_ANY_ARRAY else self._dense(), name)
 
     def __getitem__(self, key: Any) -> Any:
         parts = list(key) if isinstance(key, tuple) else [key]
+        if parts and parts[0] is ... and len(parts) <= self.ndim + 1:
+            parts[:1] = [slice(None)] * (self.ndim + 1 - len(parts))
         at = 1 if self._which == 0 else 0
         plain = all(isinstance(part, int | np.integer | slice) for part in parts)
         if not plain or not at < len(parts) <= self.ndim:
             return self._dense()[key]
-        chosen = range(min(self._matrix.shape))[parts[at]]
+        chosen = range(self._full_rank)[parts[at]]
         if isinstance(chosen, int):
             parts[at], rank = chosen, chosen + 1
         elif chosen and chosen.step > 0:
             parts[at], rank = slice(chosen.start, chosen.stop, chosen.step), chosen[-1] + 1
         else:
             return self._dense()[key]
-        factor = self._leading(rank)
+        self._shared.extend(rank)
+        factor = self._shared.factors[self._which]
         if isinstance(factor, LazyArray) and self._which == 0:
             return factor.T[tuple(parts[::-1])].T
         return factor[tuple(parts)]
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        whole = self._dense()
-        whole[key] = value
-        rank = max(self._known)
-        self._known[rank] = self._known[rank]._replace(**{SVD._fields[self._which]: whole})
+    def __iter__(self) -> Iterator[Any]:
+        for row in range(len(self)):
+            if row == self._shared.rank:  # doubling keeps a whole pass to the cost of one SVD
+                self._shared.extend(min(2 * row + 1, self._full_rank))
+            yield self[row]
+
+    __iadd__, __isub__ = _in_place(operator.iadd), _in_place(operator.isub)
+    __imul__, __itruediv__ = _in_place(operator.imul), _in_place(operator.itruediv)
+    __ipow__ = _in_place(operator.ipow)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return Factor, (self._shared, self._which)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Versions 0.1 and 0.2 stored the matrix, and the factors at each rank found."""
+        self._shared, self._which = _Factorisation(state["_matrix"]), state["_which"]
+        if known := state["_known"].get(self._full_rank):  # which may have been assigned to
+            self._shared.factors, self._shared.rank = list(known), self._full_rank
 
     def __repr__(self) -> str:
         return f"Deferred SVD factor {SVD._fields[self._which]} of shape {self.shape}"
@@ -99,38 +186,3 @@ def _recording(template: Array) -> AbstractContextManager[Any]:
     """A first slice under `no_grad`, as for logging, must not cost later ones their gradient."""
     tracked = getattr(template, "requires_grad", False)
     return sys.modules["torch"].inference_mode(False) if tracked else nullcontext()
-
-
-def _truncated(matrix: Unfolding, rank: int) -> SVD:
-    tensor, layout = matrix.tensor, matrix.tensor._layout
-    template, sides = tensor.generator, (matrix.rows, matrix.columns)
-    if rank > min(math.prod(layout.spans(modes)) for modes in sides):
-        # Vectors of the null space that merging rows or columns hides have no structure.
-        return SVD(*arrays.namespace(template).linalg.svd(matrix._dense(), full_matrices=False))
-
-    def compute(generator: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        u, s, vh = CompactMatrix(generator, layout, matrix.rows).svd(rank).as_svd()
-        # A fixed choice of signs keeps slices of different ranks consistent with each other.
-        overlaps = np.random.default_rng(0).standard_normal(len(u)) @ u
-        signs = np.where(overlaps == 0, 1, np.sign(overlaps))
-        return u * signs.conj(), s, vh * signs[:, None]
-
-    # Modes of equal size have the same unfolding, so they share one factorisation.
-    key = ("svd", rank, *(tuple(map(tuple, map(sorted, layout.sizes(modes)))) for modes in sides))
-    u, s, vh = tensor._cache.get(key, compute)
-    if arrays.needs_gradient(template):
-        from hankel_tl.core.svd_gradients import with_gradients
-
-        u, s, vh = with_gradients(
-            template, CompactMatrix(template, layout, matrix.rows), (u, s, vh)
-        )
-    left, right = (_lifted(x, layout, modes, template) for x, modes in zip((u.T, vh), sides))
-    return SVD(left.T, arrays.like(s * 1, template), right)
-
-
-def _lifted(vectors: Array, layout: Layout, modes: range, template: Array) -> Any:
-    """Rows over merged indices, as rows over all the index tuples of `modes`."""
-    side = layout.select(modes)
-    values = vectors.reshape(-1, *side.generator_shape) / side.multiplicities_like(vectors) ** 0.5
-    lifted = Layout((len(vectors), *side.shape), (0, *(axis + 1 for axis in side.axes)))
-    return unfolded(assemble(arrays.like(values, template), lifted), 1)

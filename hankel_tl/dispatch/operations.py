@@ -15,15 +15,8 @@ from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified, implements
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
-from hankel_tl.dispatch.deferred_svd import deferred_svd
 from hankel_tl.dispatch.elementwise import elementwise, with_optional
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, require
-
-_TINY = 2**12
-"""Up to this many entries an SVD is dense, and picks the null vectors that LAPACK picks."""
-
-_SMALL = 2**22
-"""Up to this many, it is dense if it needs a gradient or only the values. That takes seconds."""
 
 implements("elementwise")(elementwise)
 implements("shape")(lambda array: array.shape)
@@ -129,6 +122,12 @@ def moveaxis(array: LazyArray, source: Any, destination: Any) -> Any:
 def swapaxes(array: LazyArray, first: int, second: int) -> Any:
     first, second = map(Layout(array.shape, (0,) * array.ndim).mode, (first, second))
     return array if first == second else moveaxis(array, (first, second), (second, first))
+
+
+@implements("new_mode")  # under its usual names it was released as dense
+def new_mode(array: LazyArray, axis: int) -> Any:
+    place = Layout((*array.shape, 1), ()).mode(axis)
+    return array[(*[slice(None)] * place, None)]
 
 
 @implements("reshape")
@@ -256,25 +255,3 @@ def dot(left: Any, right: Any) -> Any:
     if 0 in (orders := {np.ndim(left), np.ndim(right)}):
         return left * right
     return matmul(left, right) if orders <= {1, 2} else NotImplemented
-
-
-@implements("svd")
-def svd(array: LazyArray, full_matrices: bool = True) -> Any:
-    matrix = as_unfolding(array)
-    if matrix is None or (full_matrices and array.shape[0] != array.shape[1]):
-        return NotImplemented
-    small = _TINY if arrays.is_constant(array._template) else _SMALL
-    return NotImplemented if _stays_dense(array, small) else deferred_svd(matrix)
-
-
-@implements("svdvals")
-def svdvals(array: LazyArray) -> Any:
-    if (matrix := as_unfolding(array)) is None or _stays_dense(array, _SMALL):
-        return NotImplemented
-    return deferred_svd(matrix).S
-
-
-def _stays_dense(array: LazyArray, small: int) -> bool:
-    """Only the dense SVD has forward derivatives and works under `vmap`."""
-    transformed = arrays.is_transformed(array._template)
-    return limits.fits(array._dense_bytes) and (transformed or math.prod(array.shape) <= small)

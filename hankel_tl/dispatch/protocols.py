@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +14,8 @@ import numpy as np
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.lazy import OPERATIONS, LazyArray, densified, implements, to_host
-from hankel_tl.dispatch import torch_names
+from hankel_tl.dispatch import first_release, torch_names
 from hankel_tl.dispatch.elementwise import with_optional
-from hankel_tl.errors import HankelTypeError
 
 # Operators keep a torch generator in torch when NumPy's side of an expression is asked first.
 _OPERATORS: dict[Any, Callable[..., Any]] = {
@@ -26,6 +26,9 @@ _OPERATORS: dict[Any, Callable[..., Any]] = {
     np.absolute: operator.abs,
     np.conjugate: arrays.conjugate,
 }
+
+_NUMPY_WRITERS = ("copyto", "fill_diagonal", "place", "put", "put_along_axis", "putmask")
+_NUMPY_WRITING_METHODS = ("fill", "partition", "put", "resize", "setfield", "setflags", "sort")
 
 
 @functools.cache
@@ -48,33 +51,65 @@ def structured(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     return handler(*args, **kwargs)
 
 
+def _on_dense_forms(
+    function: Any, args: Any, kwargs: Any, convert: Callable[[Array], Array], writes: bool = False
+) -> Any:
+    """The fallback. What it writes, to `out` or else to its first argument, must not be lost."""
+    out = kwargs.get("out")
+    targets = [*(out if isinstance(out, tuple) else [out]), *(args[:1] if writes else ())]
+    target = next((x for x in targets if isinstance(x, LazyArray)), None)
+    if target is None:
+        return function(*densified(args, convert), **densified(kwargs, convert))
+
+    def change(dense: Array) -> Any:
+        def swapped(value: Any) -> Any:
+            if type(value) is tuple:
+                return tuple(map(swapped, value))
+            return dense if value is target else densified(value, convert)
+
+        return function(*swapped(tuple(args)), **{k: swapped(v) for k, v in kwargs.items()})
+
+    return target._change(change)
+
+
 @implements("method")
 def array_method(array: LazyArray, name: str, args: Any, kwargs: Any) -> Any:
-    translated = {torch_names.KEYWORDS.get(key, key): value for key, value in kwargs.items()}
-    result = structured(name, (array, *args), translated)
-    return getattr(array._dense(), name)(*args, **kwargs) if result is NotImplemented else result
+    in_torch = arrays.is_torch(array._template)
+    if in_torch and name in torch_names.ELEMENTWISE:
+        return getattr(sys.modules["torch"], name)(array, *args, **kwargs)
+    if name in ("sum", "mean", "max", "min", "swapaxes", "clip"):
+        translated = {torch_names.KEYWORDS.get(key, key): value for key, value in kwargs.items()}
+        if (result := structured(name, (array, *args), translated)) is not NotImplemented:
+            return result
+
+    def method(dense: Array, *args: Any, **kwargs: Any) -> Any:
+        return getattr(dense.contiguous() if name == "view" and in_torch else dense, name)(
+            *args, **kwargs
+        )
+
+    writes = name.endswith("_") if in_torch else name in _NUMPY_WRITING_METHODS
+    return _on_dense_forms(method, (array, *args), kwargs, lambda dense: dense, writes)
 
 
 @implements("__array_function__")
 def numpy_function(function: Any, args: Any, kwargs: Any) -> Any:
-    known = function.__module__ in ("numpy", "numpy.linalg")
-    result = structured(function.__name__ if known else "", args, kwargs)
+    name = function.__name__ if function.__module__ in ("numpy", "numpy.linalg") else ""
+    args = first_release.arguments(name, args, "numpy")
+    result = first_release.result(name, structured(name, args, kwargs))
     if result is NotImplemented:
-        return function(*densified(args, to_host), **densified(kwargs, to_host))
+        return _on_dense_forms(function, args, kwargs, to_host, name in _NUMPY_WRITERS)
     return result
 
 
 @implements("__array_ufunc__")
 def numpy_ufunc(ufunc: np.ufunc, method: str, args: Any, kwargs: Any) -> Any:
-    if any(isinstance(x, LazyArray) for x in kwargs.get("out", args[:1] * (method == "at"))):
-        raise HankelTypeError("A Hankel tensor cannot be changed in place. Make a new one.")
     if method == "__call__" and not kwargs and ufunc.nout == 1:
         if ufunc.signature is None:
             function = _OPERATORS.get(ufunc, ufunc)
             return OPERATIONS["elementwise"](function, *args)
         if ufunc is np.matmul:
             return OPERATIONS["matmul"](*args)
-    return getattr(ufunc, method)(*densified(args, to_host), **densified(kwargs, to_host))
+    return _on_dense_forms(getattr(ufunc, method), args, kwargs, to_host, method == "at")
 
 
 @implements("__torch_function__")
@@ -89,7 +124,7 @@ def torch_function(function: Any, args: Any, kwargs: Any) -> Any:
             moved = (arrays.to_torch(x) if isinstance(x, np.ndarray) else x for x in operands)
             return function(*moved, **kwargs)
 
-        return with_optional(in_torch, *args)
+        return first_release.result(name, with_optional(in_torch, *args))
     translated = {
         torch_names.KEYWORDS.get(key, key): value
         for key, value in kwargs.items()
@@ -97,7 +132,10 @@ def torch_function(function: Any, args: Any, kwargs: Any) -> Any:
     }
     if any(isinstance(x, list | tuple) and not x for x in (*args, *translated.values())):
         name = ""  # no dimensions means all of them to torch, and none to NumPy
-    result = structured(torch_names.FUNCTIONS.get(name, name), tuple(args), translated)
+    ours = torch_names.FUNCTIONS.get(name, name)
+    args = first_release.arguments(ours, args, "pytorch")
+    result = first_release.result(ours, structured(ours, tuple(args), translated))
     if result is NotImplemented:
-        return function(*densified(args, arrays.to_torch), **densified(kwargs, arrays.to_torch))
+        writes = name.endswith("_") and not name.endswith("__")
+        return _on_dense_forms(function, args, kwargs, arrays.to_torch, writes)
     return result

@@ -4,7 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
 from hankel_tl.linalg.operator import Triplets
+
+Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""`U`, `s` and `Vh`."""
 
 
 def dense_triplets(matrix: np.ndarray, symmetric: bool) -> Triplets:
@@ -27,7 +32,32 @@ def dense_triplets(matrix: np.ndarray, symmetric: bool) -> Triplets:
     return Triplets(rows, abs(values), rows)
 
 
-def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def continued(first: Factors, longer: Factors) -> Factors:
+    """A truncated SVD of the rank of `longer` that begins with the terms of `first`.
+
+    Both are of one matrix. Its other terms lie where `longer` is orthogonal to `first`.
+    """
+    (u, s, vh), (long_u, long_s, long_vh), known = first, longer, len(first[1])
+    if known == len(long_s):
+        return first
+    left, right = (
+        np.linalg.qr(overlaps, mode="complete")[0][:, known:]
+        for overlaps in (long_u.conj().T @ u, long_vh @ vh.conj().T)
+    )
+    small_u, rest, small_vh = _svd(left.conj().T * long_s @ right)
+    more_u, more_vh = long_u @ (left @ small_u), small_vh @ right.conj().T @ long_vh
+    return np.hstack([u, more_u]), np.append(s, np.minimum(rest, s[-1])), np.vstack([vh, more_vh])
+
+
+def with_null_vectors(rows: Array, count: int) -> Array:
+    """Orthonormal rows, followed by arbitrary others to make `count`."""
+    known = arrays.on_host(rows)
+    extra = np.random.default_rng(0).standard_normal((count - len(known), known.shape[1]))
+    extra = np.linalg.qr(np.vstack([known, extra]).T)[0].T[len(known) :]
+    return arrays.namespace(rows).concat([rows, arrays.like(extra, rows)])
+
+
+def _svd(matrix: np.ndarray) -> Factors:
     try:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer fails on some clustered spectra

@@ -8,7 +8,7 @@ from hankel_tl.backends import arrays
 from hankel_tl.core.layout import as_order, nearly_square
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.errors import HankelValueError
-from hankel_tl.signal.data.record import read
+from hankel_tl.signal.records.record import read
 
 
 def hankelize(data: Any, window: Any = None, *, axis: Any = None, order: int = 2) -> HankelTensor:

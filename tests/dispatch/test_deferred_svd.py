@@ -65,3 +65,51 @@ def test_deferred_factors_fall_back_on_their_dense_form():
     assert_close(U.T @ U, np.eye(100))
     assert_close([S.sum(), S.mean(), S.max()], [values.sum(), values.mean(), values[0]])
     assert "(100, 110)" in repr(V) and "(100, 110)" in repr(tl.unfold(H, 0))
+
+
+@pytest.mark.parametrize("ranks", [(4, 120, 4), (1, 3, 2), (3, 120, 1), (2, 1, 9), (5, 6, 120)])
+@pytest.mark.parametrize("complex_", [False, True])
+def test_slices_come_from_one_factorisation(backend, ranks, complex_):
+    k = np.arange(359)
+    h = np.cos(2 * np.pi * k / 12) + 0.5 * np.cos(2 * np.pi * k / 5)  # two equal pairs
+    H = htl.HankelTensor(h * (1 + 1j if complex_ else 1), shape=(120, 240))
+    U, S, Vh = tl.svd(H, full_matrices=False)
+    u, s, vh = host(U[:, : ranks[0]]), host(S[: ranks[1]]), host(Vh[: ranks[2]])
+    whole_u, whole_s, whole_vh = host(U[:, :]), host(S[:]), host(Vh[:])
+    assert_close(u, whole_u[:, : ranks[0]])
+    assert_close(s, whole_s[: ranks[1]])
+    assert_close(vh, whole_vh[: ranks[2]])
+    assert_close(whole_u * whole_s @ whole_vh, H.to_tensor())
+    assert_close(whole_u.conj().T @ whole_u, np.eye(120))
+    assert_close(whole_vh @ whole_vh.conj().T, np.eye(120))
+
+
+def test_null_vectors_that_merging_hides(backend):
+    H, T = random_pair((9, 9, 8, 8))
+    U, S, Vh = tl.svd(tl.reshape(H, (81, 64)), full_matrices=False)
+    first = host(U[:, :3])
+    u, s, vh = host(U[:, :64]), host(S[:]), host(Vh[:])
+    assert_close(u[:, :3], first)
+    assert_close(u * s @ vh, host(T).reshape(81, 64))
+    assert_close(np.append(u.T @ u, vh @ vh.T), np.append(np.eye(64), np.eye(64)))
+
+
+def test_every_singular_value_is_a_true_array():
+    H, T = random_pair((30, 20, 25, 22))
+    for rows in (30, 600):
+        values = np.linalg.svdvals(H.reshape(rows, -1))
+        assert type(values) is np.ndarray
+        assert_close(values, np.linalg.svdvals(T.reshape(rows, -1)))
+
+
+def test_a_factor_changes_in_place(backend):
+    def normalise(values):
+        values /= values[0] * 1
+
+    H, T = random_pair((100, 110))
+    U, S, _ = tl.svd(H, full_matrices=False)
+    expected = np.linalg.svdvals(host(T))
+    normalise(S)
+    assert_close([float(value) for value in S], expected / expected[0])
+    assert_close(U.mT @ U, np.eye(100))
+    assert_close(U[..., :2], U[:, :2])

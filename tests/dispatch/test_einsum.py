@@ -59,3 +59,22 @@ def test_other_patterns_fall_back(backend):
         tl.einsum("ijk,k->ij", H, tl.ones(5))
     with refused(MemoryError, "set_dense_limit"):
         tl.einsum("iik->k", htl.hilbert_tensor(3, 5000))
+
+
+def test_a_hankel_result_serves_as_the_array_that_it_replaced(backend):
+    H, T = random_pair((5, 5, 5))
+    result, dense = (tl.einsum("ijk,k->ij", x, tl.ones(5, dtype=T.dtype)) for x in (H, T))
+    assert result.generator.shape == (9,)
+    for method in ("ravel", "trace", "flatten", "diagonal", "tolist", "std", "argmax"):
+        assert_close(getattr(result, method)(), getattr(dense, method)())
+    copy = result.copy()
+    result[0, 1] = dense[0, 1] = 7
+    if backend == "numpy":
+        np.fill_diagonal(result, 0), np.fill_diagonal(dense, 0)
+        np.negative(result, out=result), np.negative(dense, out=dense)
+    else:
+        result.mul_(2), dense.mul_(2)
+    assert_close(result @ dense, dense @ dense)
+    assert copy.generator.shape == (9,)
+    with refused(TypeError, "in place"):
+        H.sort() if backend == "numpy" else H.zero_()

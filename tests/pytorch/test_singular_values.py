@@ -6,7 +6,7 @@ import tensorly as tl
 import torch
 
 import hankel_tl as htl
-from hankel_tl.dispatch import operations
+from hankel_tl.dispatch import svd
 from tests.helpers import assert_close, noise, random_pair, real_and_complex, refused
 
 ROUTES = {
@@ -18,9 +18,7 @@ ROUTES = {
 
 @pytest.fixture(autouse=True)
 def under_torch(monkeypatch):
-    monkeypatch.setattr(
-        operations, "_SMALL", 2**12
-    )  # so that small matrices take the deferred route
+    monkeypatch.setattr(svd, "_SMALL", 2**12)  # so that small matrices take the deferred route
     tl.set_backend("pytorch")
 
 

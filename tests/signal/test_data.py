@@ -109,7 +109,9 @@ def test_a_time_index_that_cannot_be_used():
         (jittered, "irregular"),
     ]:
         with refused(ValueError, cause):
-            htl.fit_exponentials(pd.Series(TONE, index))
+            htl.ssa(pd.Series(TONE, index), 2)
+        with pytest.warns(htl.AccuracyWarning, match=f"{cause}.*as given"):
+            assert_close(htl.fit_exponentials(pd.Series(TONE, index)).predict(K), TONE)
     with refused(TypeError, "set_index"):
         htl.ssa(pd.DataFrame({"day": days, "x": TONE}), 2)
     skipping = pd.Series(HOLED).dropna()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,13 @@ from hankel_tl.decomposition.cp.search import Search
 from hankel_tl.decomposition.cp.solvers import Outcome
 from hankel_tl.decomposition.inputs import as_random_state
 from hankel_tl.decomposition.vandermonde import cp_tensor
-from hankel_tl.errors import HankelValueError, as_integer, as_real, warn
+from hankel_tl.errors import HankelValueError, SizeLimitError, as_integer, as_real, warn
 from hankel_tl.limits import check_size
 from hankel_tl.progress import progress
+
+# Even on a tensor of 1,000 entries, rank 400 takes half a minute. The time grows as its square.
+_ALWAYS_ALLOWED = 400
+MAX_RANK = 1000
 
 
 def cp_decomposition(
@@ -92,8 +97,7 @@ def cp_decomposition(
     arrays.warn_if_gradient_is_lost(given, "cp_decomposition")
     values = arrays.on_host(given)
     arrays.check_finite(values, "The generator")
-    entries = rank * max(*tensor.shape, order * order * rank)
-    check_size(entries * values.itemsize, f"A CP decomposition of rank {rank}", "Lower the rank")
+    _check_rank(rank, tensor.shape, values.itemsize)
     peak = float(abs(values).max())
     scaled = HankelTensor._of(values / (peak or 1), tensor._layout)
     norm = float(scaled.norm())
@@ -117,6 +121,17 @@ def cp_decomposition(
         weights = arrays.like((weights[ranking] * norm * peak).astype(values.dtype), given)
     factors += [factors[0] * 1 for _ in range(order - len(factors))]
     return cp_tensor(arrays.check_no_overflow(weights, "A weight"), factors)
+
+
+def _check_rank(rank: int, shape: tuple[int, ...], itemsize: int) -> None:
+    enough = math.prod(shape) // max(shape)  # one term for each fibre of the longest mode
+    if rank > (limit := min(max(enough, _ALWAYS_ALLOWED), MAX_RANK)):
+        raise SizeLimitError(
+            f"rank {rank} is past the limit of {limit} for CP at the shape {shape}. "
+            "Lower the rank, or use nodal_vandermonde_decomposition, which is exact."
+        )
+    entries = rank * max(*shape, len(shape) ** 2 * rank)
+    check_size(entries * itemsize, f"A CP decomposition of rank {rank}", "Lower the rank")
 
 
 def _unit_columns(rows: np.ndarray) -> np.ndarray:

@@ -16,8 +16,8 @@ from hankel_tl.signal.completion.blend import blended_fill
 from hankel_tl.signal.completion.ends import with_errors_at_the_ends
 from hankel_tl.signal.completion.holdout import hold_out
 from hankel_tl.signal.completion.periodic import skips_every_neighbour, unseen_cycle
-from hankel_tl.signal.data.record import read
-from hankel_tl.signal.data.tables import warn_if_transposed
+from hankel_tl.signal.records.record import read
+from hankel_tl.signal.records.tables import warn_if_transposed
 
 _UNDETERMINED = "The data cannot determine"
 

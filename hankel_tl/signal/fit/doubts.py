@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from hankel_tl.progress import silent
-from hankel_tl.signal.data.record import Frame
-from hankel_tl.signal.data.tables import is_a_series_along
 from hankel_tl.signal.fit.noise import Noise
 from hankel_tl.signal.fit.projection import Fit, project
 from hankel_tl.signal.fit.refinement import refine
 from hankel_tl.signal.fit.significance import evidence, prices, worths
+from hankel_tl.signal.records.record import Frame
+from hankel_tl.signal.records.tables import is_a_series_along
 
 
 def another_axis(fit: Fit, frame: Frame) -> str | None:

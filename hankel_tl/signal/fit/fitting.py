@@ -12,7 +12,6 @@ from hankel_tl.core.layout import as_order
 from hankel_tl.errors import HankelValueError, as_integer, as_real, check_choice, warn
 from hankel_tl.limits import check_size
 from hankel_tl.progress import Tick, progress
-from hankel_tl.signal.data.record import read
 from hankel_tl.signal.embedding import delay_modes
 from hankel_tl.signal.fit import doubts
 from hankel_tl.signal.fit.model import Model
@@ -24,6 +23,7 @@ from hankel_tl.signal.fit.report import report
 from hankel_tl.signal.fit.samples import Samples
 from hankel_tl.signal.fit.search import Search
 from hankel_tl.signal.fit.subspace import Embedding
+from hankel_tl.signal.records.record import read
 from hankel_tl.signal.result import ExponentialFit
 
 
@@ -97,15 +97,17 @@ def fit_exponentials(
     >>> print(f.frequency.round(6), f.damping.round(6), f.trend.round(6))
     [ 0.1 -0.1] [0.02 0.02] [3.]
     """
-    record, max_rank = read(signal, axis), as_integer(max_rank, "max_rank")
+    if (dt := as_real(dt, "dt")) <= 0:
+        raise HankelValueError(f"dt must be positive, not {dt}.")
+    record = read(signal, axis, lenient=True, dt=None if dt == 1 else dt)
+    max_rank = as_integer(max_rank, "max_rank")
     frame, n_iter_max = record.frame, as_integer(n_iter_max, "n_iter_max")
     if len(frame.axes) > 1:
         raise HankelValueError("A fit has one axis of time. For several, use ssa.")
     samples = Samples(record, mask, weights)
-    if (dt := as_real(dt, "dt")) <= 0:
-        raise HankelValueError(f"dt must be positive, not {dt}.")
     windows = _windows(samples, frame.lengths[0], window, max_rank if rank is None else None)
     fixed = _fixed_terms(samples, constraint, trend, known_frequencies, dt)
+    _check_size(samples, fixed, 0 if rank is None else as_integer(rank, "rank", 0))
     with progress(verbose, "Fitting") as tick:
         embeddings = _embeddings(samples, fixed, as_order(order, 2), windows, tick)
         rank = rank if rank is None else _checked_rank(rank, embeddings)
@@ -138,6 +140,7 @@ def fit_exponentials(
     return report(fit, noise, found.singular_values, converged, frame, dt)
 
 
+_FEW_TERMS = 200
 _TOO_MANY = "More than max_rank={} terms stand out, so some are missing. Raise it."
 
 
@@ -206,5 +209,15 @@ def _checked_rank(rank: Any, embeddings: dict[Embedding, int]) -> int:
             f"determine at most {embeddings[widest]} poles. Lower the rank, use a longer signal, "
             "or check axis=."
         )
-    check_size(128 * rank**2, f"A fit of rank {rank}", "Lower the rank")
     return rank
+
+
+def _check_size(samples: Samples, fixed: Model, rank: int) -> None:
+    """A few terms cost a few copies of the record. Many need their subspace and their factors."""
+    terms = rank + fixed.size
+    if _FEW_TERMS < terms <= samples.length:  # more than that is refused for want of samples
+        what = (
+            f"A fit of rank {rank}, with {fixed.size} more terms for trend and known_frequencies,"
+        )
+        n_bytes = max(128 * terms**2, terms * samples.length * samples.data.itemsize)
+        check_size(n_bytes, what, "Ask for fewer terms")

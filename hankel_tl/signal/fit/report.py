@@ -8,10 +8,10 @@ import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
 from hankel_tl.backends import arrays
-from hankel_tl.signal.data.record import Frame
 from hankel_tl.signal.fit.noise import Noise
 from hankel_tl.signal.fit.projection import Fit
 from hankel_tl.signal.fit.uncertainty import Uncertainty
+from hankel_tl.signal.records.record import Frame
 from hankel_tl.signal.result import ExponentialFit, Span
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from hankel_tl.backends import arrays
 from hankel_tl.errors import HankelValueError
 from hankel_tl.signal.completion.blend import interpolated
-from hankel_tl.signal.data.record import Record
+from hankel_tl.signal.records.record import Record
 
 
 class Samples:

@@ -9,8 +9,8 @@ import numpy as np
 from hankel_tl.backends.arrays import Array
 from hankel_tl.errors import as_integer, as_real
 from hankel_tl.progress import progress
-from hankel_tl.signal.data.record import read
-from hankel_tl.signal.data.tables import warn_if_a_table, warn_if_transposed
+from hankel_tl.signal.records.record import read
+from hankel_tl.signal.records.tables import warn_if_a_table, warn_if_transposed
 from hankel_tl.signal.ssa.independent import truncate_each
 from hankel_tl.signal.ssa.trajectory import Trajectory
 
@@ -61,7 +61,7 @@ def denoise(
     >>> bool(np.std(htl.denoise(noisy, 2) - clean) < 0.1)
     True
     """
-    record = read(signal, axis, window, every_axis=not independent)
+    record = read(signal, axis, window, every_axis=not independent, lenient=True)
     data, frame = record.samples("denoise"), record.frame
     trajectory = Trajectory.of(frame, window, 1 if independent else len(data))
     rank, tol = trajectory.checked_rank(rank), as_real(tol, "tol", 0)

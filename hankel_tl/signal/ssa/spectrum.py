@@ -14,8 +14,8 @@ from hankel_tl.errors import HankelValueError, as_integer, as_selection, warn
 from hankel_tl.limits import check_size
 from hankel_tl.linalg.operator import Triplets
 from hankel_tl.progress import progress
-from hankel_tl.signal.data.record import Frame, read
-from hankel_tl.signal.data.tables import warn_if_transposed
+from hankel_tl.signal.records.record import Frame, read
+from hankel_tl.signal.records.tables import warn_if_transposed
 from hankel_tl.signal.ssa.grouping import Grouping, group
 from hankel_tl.signal.ssa.trajectory import Trajectory
 

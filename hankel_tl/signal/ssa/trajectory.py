@@ -16,7 +16,7 @@ from hankel_tl.errors import HankelValueError, as_integer
 from hankel_tl.linalg.operator import Triplets
 from hankel_tl.progress import Tick
 from hankel_tl.signal.completion import fill
-from hankel_tl.signal.data.record import Frame
+from hankel_tl.signal.records.record import Frame
 
 _LARGEST_FILLING_WINDOW = 200
 

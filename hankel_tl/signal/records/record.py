@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, as_integers
+from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, as_integers, warn
+from hankel_tl.hints import ArrayLike, Axis, DataLike, Window
 from hankel_tl.limits import check_size
-from hankel_tl.signal.data.labels import Labels, split
-from hankel_tl.signal.data.time_index import TimeIndex, warn_if_uneven
+from hankel_tl.signal.records.cells import as_numbers
+from hankel_tl.signal.records.labels import Labels, aligned, split
+from hankel_tl.signal.records.placing import place_rows, warn_if_time_is_a_channel
+from hankel_tl.signal.records.stamps import TIME_NAMES
+from hankel_tl.signal.records.time_index import TimeIndex
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +66,17 @@ class Frame:
             values[self._given_rows] = given
         return np.moveaxis(values, self.axes, range(-len(self.axes), 0)).reshape(-1, *self.lengths)
 
-    def per_sample(self, values: Any, name: str, fill: Any) -> np.ndarray:
+    def per_sample(self, values: ArrayLike, name: str, fill: Any) -> np.ndarray:
         """Arrange an array of the data's shape, or of that along its embedded axes."""
+        values, labels = split(values)
+        values, masked = arrays.unmasked(values, name)
         try:
-            values = arrays.to_numpy(split(values)[0])
+            values = arrays.to_numpy(values)
         except ValueError as error:
             raise HankelValueError(f"{name} is not a regular array: {error}") from error
+        if masked is not None:
+            values = np.where(masked, fill, values)
+        values = aligned(values, labels, self.labels, len(self.given_shape), name)
         along = [size if a in self.axes else 1 for a, size in enumerate(self.given_shape)]
         if values.shape == tuple(self.given_shape[axis] for axis in sorted(self.axes)):
             values = values.reshape(along)
@@ -114,7 +123,7 @@ class Record:
     """As given, with NaN for a missing value. A torch tensor keeps its graph."""
     frame: Frame
 
-    def samples(self, function: str, mask: Any = None) -> np.ndarray:
+    def samples(self, function: str, mask: ArrayLike | None = None) -> np.ndarray:
         """Of shape `(channels, *lengths)`, in double precision on the host, with NaN in gaps."""
         arrays.warn_if_gradient_is_lost(self.values, function)
         data = self.frame.arranged(arrays.on_host(self.values), np.nan)
@@ -132,25 +141,35 @@ class Record:
         return data
 
 
-def read(data: Any, axis: Any = None, window: Any = None, *, every_axis: bool = False) -> Record:
-    """By default "time" is embedded, or else as many leading axes as the window has extents."""
+def read(
+    data: DataLike,
+    axis: Axis | None = None,
+    window: Window | None = None,
+    *,
+    every_axis: bool = False,
+    lenient: bool = False,
+    dt: float | None = None,
+) -> Record:
+    """By default "time" is embedded, or else as many leading axes as the window has extents.
+
+    With `lenient`, a time index that cannot be used is a warning. That is for the functions of
+    version 0.1, which ignored the index. `dt` helps to read stamps that are rounded.
+    """
     values, labels = split(data)
-    values = arrays.as_array(_with_nan(values), "The signal")
+    values = as_numbers(values, labels)
     shape = tuple(values.shape)
-    if not shape or 0 in shape:
-        raise HankelValueError(f"The signal has shape {shape}, but needs an axis of samples.")
     if axis is None:
-        levels = len(window) if np.ndim(window) else 1
-        if levels == 1 and "time" in labels.dimensions:
-            axis = "time"
-        elif every_axis and not labels.is_table:
-            axis = range(len(shape))
-        else:
-            axis = range(min(max(levels, 1), len(shape)))
-    axes = _axes(axis, len(shape), labels.dimensions)
-    times = {a: time for a in axes if (time := TimeIndex.of(labels.index(a)))}
-    for stamps in (one for a in axes if a not in times for one in labels.other_times(a)):
-        warn_if_uneven(stamps)
+        axes = _default_axes(len(shape), window, labels, every_axis)
+    else:
+        axes = _axes(axis, len(shape), labels.dimensions)
+    times = {}
+    for a in axes:
+        if time := place_rows(labels, a, dt, partial(_fullest_series, values, a), lenient):
+            times[a] = time
+    if axis is None and not times:
+        warn_if_time_is_a_channel(labels, axes, len(shape))
+    if labels.is_table and shape[1] > 1 and axes == (0,):
+        _warn_if_a_column_is_time(labels)
     template = arrays.to_active_backend(arrays.detach(values).reshape(-1)[:0] * 1)
     frame = Frame(shape, axes, times, labels, template)
     if frame.shape != shape:
@@ -159,23 +178,27 @@ def read(data: Any, axis: Any = None, window: Any = None, *, every_axis: bool = 
     return Record(values, frame)
 
 
-def _with_nan(values: Any) -> Any:
-    if isinstance(values, np.ma.MaskedArray):
-        numbers = arrays.as_array(_with_nan(values.data), "The signal")
-        return np.where(np.ma.getmaskarray(values), np.nan, numbers)
-    if not isinstance(values, list | tuple | np.ndarray):
-        return values
-    if not isinstance(values, np.ndarray) and any(map(np.ma.isMaskedArray, values)):
-        values = [_with_nan(part) for part in values]
-    try:
-        array = np.asarray(values)
-    except (ValueError, TypeError, RuntimeError):
-        return values  # `as_array` explains
-    if array.dtype != object:
-        return array
-    missing = getattr(sys.modules.get("pandas"), "NA", None)
-    entries = (np.nan if x is None or x is missing else x for x in array.flat)
-    return np.fromiter(entries, object, array.size).reshape(array.shape)
+def _default_axes(ndim: int, window: Any, labels: Labels, every_axis: bool) -> tuple[int, ...]:
+    levels = len(window) if np.ndim(window) else 1
+    if levels == 1 and "time" in labels.dimensions:
+        return (labels.dimensions.index("time"),)
+    if every_axis and not labels.is_table:
+        return tuple(range(ndim))
+    return tuple(range(min(max(levels, 1), ndim)))
+
+
+def _fullest_series(values: Array, axis: int) -> np.ndarray:
+    lines = np.moveaxis(arrays.on_host(values), axis, -1).reshape(-1, values.shape[axis])
+    return lines[np.isfinite(lines).sum(axis=1).argmax()]
+
+
+def _warn_if_a_column_is_time(labels: Labels) -> None:
+    for name in labels.keys(1):
+        if isinstance(name, str) and name.strip().lower() in TIME_NAMES:
+            warn(
+                f"The column {name!r} is taken as a channel of the signal. If it holds the times, "
+                'make it the index, under the name "time". If not, rename it.'
+            )
 
 
 def _axes(axis: Any, ndim: int, names: tuple[Any, ...]) -> tuple[int, ...]:

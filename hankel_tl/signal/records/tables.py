@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hankel_tl.errors import warn
-from hankel_tl.signal.data.record import Frame
+from hankel_tl.signal.records.record import Frame
 
 
 def warn_if_a_table(picture: np.ndarray) -> None:

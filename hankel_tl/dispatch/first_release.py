@@ -1,0 +1,50 @@
+"""Functions that gave dense arrays in version 0.1, and kept the structure in 0.2.
+
+Programs of both must run. So the result keeps the structure, but lies in the library of the
+function, as a dense result did, and lets the caller write to it.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hankel_tl import limits
+from hankel_tl.backends import arrays
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.core.unfolding import Unfolding
+
+_FOLLOWED_THE_FUNCTION = {
+    "numpy": ("einsum", "svdvals", "clip", "where", "astype"),
+    "pytorch": ("einsum", "svdvals"),
+}
+_GAVE_AN_ARRAY = frozenset(
+    ["einsum", "clip", "clamp", "astype", "dot", "clone", "digamma", "min", "max"]
+    + [f"arc{name}{h}" for name in ("sin", "cos", "tan") for h in ("", "h")]
+)
+
+
+def arguments(name: str, args: Any, backend: str) -> Any:
+    """The arguments of a function of this backend, moved to it if the result must lie there."""
+    if name not in _FOLLOWED_THE_FUNCTION[backend]:
+        return args
+    tracked = any(getattr(x, "requires_grad", False) for x in args)
+    if backend == "numpy" and tracked and name != "svdvals":  # 0.2 kept these gradients
+        return args
+    return [_moved(x, backend) for x in args]
+
+
+def result(name: str, value: Any) -> Any:
+    if name in _GAVE_AN_ARRAY and isinstance(value, HankelTensor):
+        value._stands_for_an_array = True
+    return value
+
+
+def _moved(value: Any, backend: str) -> Any:
+    # Past the dense limit there was no result to stay true to.
+    if not isinstance(value, HankelTensor | Unfolding) or not limits.fits(value._dense_bytes):
+        return value
+    if arrays.is_torch(value._template) == (backend == "pytorch"):
+        return value
+    if isinstance(value, Unfolding):
+        return Unfolding(value.tensor.to_backend(backend), value.split)
+    return value.to_backend(backend)

@@ -1,0 +1,41 @@
+"""The modules that stored pickles name, and where their classes live now.
+
+A pickle names the module of each class that it holds. When such a module moves, add a row here.
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "hankel_tl.core.deferred": "hankel_tl.dispatch.deferred_svd",
+    "hankel_tl.signal.data": "hankel_tl.signal.records",
+    "hankel_tl.signal.data.labels": "hankel_tl.signal.records.labels",
+    "hankel_tl.signal.data.record": "hankel_tl.signal.records.record",
+    "hankel_tl.signal.data.time_index": "hankel_tl.signal.records.time_index",
+}
+
+
+class _OldNames:
+    """An import finder and loader. It makes an old module on demand, from the new one's classes."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        if name not in MOVED:
+            return None
+        return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None  # the default module
+
+    def exec_module(self, module: ModuleType) -> None:
+        for name, value in vars(importlib.import_module(MOVED[module.__name__])).items():
+            if isinstance(value, type) and not name.startswith("__"):
+                setattr(module, name, value)
+
+
+# First in line, or the empty folder that a checkout can leave behind would be found instead.
+sys.meta_path.insert(0, _OldNames())
