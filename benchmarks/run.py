@@ -11,6 +11,8 @@ SECTIONS = {
     "svd": "ssa",
     "completion": "gaps",
     "signals": "fits",
+    "batches": "batches",
+    "forecasts": "forecasts",
     "reliability": "reliability",
     "cp": "cp",
     "sweeps": "stock",
@@ -19,6 +21,7 @@ SECTIONS = {
     "solvers": "solvers",
     "accuracy": "solvers",
     "layers": "layers",
+    "training": "layers",
 }
 
 if __name__ == "__main__":

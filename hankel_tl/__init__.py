@@ -16,6 +16,7 @@ from hankel_tl.backends.registry import available_ffts, fft_context, get_fft, se
 from hankel_tl.backends.threads import set_threads
 from hankel_tl.core.constructors import anticirculant_tensor, hilbert_tensor, vandermonde_tensor
 from hankel_tl.core.exchange import inner, nearest_hankel, relative_error
+from hankel_tl.core.svd import truncated_svd
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import linear_operator
 from hankel_tl.errors import AccuracyWarning, HankelError
@@ -23,22 +24,25 @@ from hankel_tl.limits import set_dense_limit
 
 if _typing.TYPE_CHECKING:
     from hankel_tl.decomposition.cp import cp_decomposition
-    from hankel_tl.decomposition.general import (
+    from hankel_tl.decomposition.sos.squares import SumOfSquares, sos_decomposition
+    from hankel_tl.decomposition.strength import is_strong
+    from hankel_tl.decomposition.takagi import takagi
+    from hankel_tl.decomposition.vandermonde.general import (
         ConfluentDecomposition,
         general_vandermonde_decomposition,
     )
-    from hankel_tl.decomposition.nodal import nodal_vandermonde_decomposition
-    from hankel_tl.decomposition.sos import SumOfSquares, sos_decomposition
-    from hankel_tl.decomposition.strength import is_strong
-    from hankel_tl.decomposition.takagi import takagi
-    from hankel_tl.decomposition.vandermonde import (
+    from hankel_tl.decomposition.vandermonde.nodal import nodal_vandermonde_decomposition
+    from hankel_tl.decomposition.vandermonde.strong import (
         VandermondeDecomposition,
         vandermonde_decomposition,
     )
     from hankel_tl.signal.completion import Completion, complete
     from hankel_tl.signal.embedding import hankelize
+    from hankel_tl.signal.fit.batch_result import ExponentialFits
     from hankel_tl.signal.fit.fitting import fit_exponentials
-    from hankel_tl.signal.result import ExponentialFit
+    from hankel_tl.signal.fit.levels_result import MultilevelFit
+    from hankel_tl.signal.fit.result import ExponentialFit
+    from hankel_tl.signal.forecasting import Forecast, forecast
     from hankel_tl.signal.ssa import SingularSpectrum, denoise, ssa
     from hankel_tl.spectral.conjecture import ConjectureReport, examine_conjecture
     from hankel_tl.spectral.definiteness import Definiteness, definiteness
@@ -61,6 +65,7 @@ __all__ = [
     "inner",
     "relative_error",
     "linear_operator",
+    "truncated_svd",
     "cp_decomposition",
     "takagi",
     "is_strong",
@@ -84,6 +89,10 @@ __all__ = [
     "ConjectureReport",
     "fit_exponentials",
     "ExponentialFit",
+    "ExponentialFits",
+    "MultilevelFit",
+    "forecast",
+    "Forecast",
     "denoise",
     "complete",
     "Completion",
@@ -103,17 +112,23 @@ __all__ = [
 # The upper layers load on first use, which keeps the import about as quick as TensorLy's.
 _ON_DEMAND = {
     "decomposition.cp": ("cp_decomposition",),
-    "decomposition.general": ("ConfluentDecomposition", "general_vandermonde_decomposition"),
-    "decomposition.nodal": ("nodal_vandermonde_decomposition",),
-    "decomposition.sos": ("SumOfSquares", "sos_decomposition"),
+    "decomposition.vandermonde.general": (
+        "ConfluentDecomposition",
+        "general_vandermonde_decomposition",
+    ),
+    "decomposition.vandermonde.nodal": ("nodal_vandermonde_decomposition",),
+    "decomposition.sos.squares": ("SumOfSquares", "sos_decomposition"),
     "decomposition.strength": ("is_strong",),
     "decomposition.takagi": ("takagi",),
-    "decomposition.vandermonde": ("VandermondeDecomposition", "vandermonde_decomposition"),
+    "decomposition.vandermonde.strong": ("VandermondeDecomposition", "vandermonde_decomposition"),
     "signal.completion": ("Completion", "complete"),
+    "signal.fit.batch_result": ("ExponentialFits",),
+    "signal.fit.levels_result": ("MultilevelFit",),
+    "signal.forecasting": ("Forecast", "forecast"),
     "signal.embedding": ("hankelize",),
     "signal.ssa": ("SingularSpectrum", "denoise", "ssa"),
     "signal.fit.fitting": ("fit_exponentials",),
-    "signal.result": ("ExponentialFit",),
+    "signal.fit.result": ("ExponentialFit",),
     "spectral.conjecture": ("ConjectureReport", "examine_conjecture"),
     "spectral.definiteness": ("Definiteness", "definiteness"),
     "spectral.eigenpairs": ("Eigenpair", "all_eigenpairs", "h_eigenpair", "z_eigenpair"),

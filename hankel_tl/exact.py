@@ -20,8 +20,8 @@ import numpy as np
 from hankel_tl.core.layout import as_order, square_dimension
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.rational import MAX_LENGTH, Elimination
-from hankel_tl.decomposition.vandermonde import table
 from hankel_tl.errors import HankelTypeError, HankelValueError, SizeLimitError, as_integer, require
+from hankel_tl.printing import table
 
 flint = require("flint", "exact")
 

@@ -12,6 +12,10 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "hankel_tl.decomposition.general": "hankel_tl.decomposition.vandermonde.general",
+    "hankel_tl.decomposition.nodal": "hankel_tl.decomposition.vandermonde.nodal",
+    "hankel_tl.signal.ssa.trajectory": "hankel_tl.signal.trajectory",
+    "hankel_tl.signal.result": "hankel_tl.signal.fit.result",
     "hankel_tl.core.deferred": "hankel_tl.dispatch.deferred_svd",
     "hankel_tl.signal.data": "hankel_tl.signal.records",
     "hankel_tl.signal.data.labels": "hankel_tl.signal.records.labels",

@@ -8,8 +8,8 @@ import numpy as np
 
 from hankel_tl.backends.arrays import to_numpy
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, as_selection, require
+from hankel_tl.signal.fit.result import ExponentialFit
 from hankel_tl.signal.records.record import read
-from hankel_tl.signal.result import ExponentialFit
 from hankel_tl.signal.ssa import SingularSpectrum
 
 _pyplot = require("matplotlib.pyplot", "plot")

@@ -272,7 +272,7 @@ for call in (
 
 
 def test_requests_past_a_limit_take_no_memory():
-    assert python("-c", REFUSED_AT_ONCE, OPENBLAS_NUM_THREADS="1").split() == ["True"] * (17 + 4)
+    assert python("-c", REFUSED_AT_ONCE, OPENBLAS_NUM_THREADS="1").split() == ["True"] * 21
 
 
 def test_mixed_precision_takes_the_wider(backend):

@@ -359,3 +359,13 @@ def as_vector(data: Any, name: str) -> Array:
             "Flatten a row or a column with .reshape(-1)."
         )
     return vector
+
+
+def fixed_noise(shape: tuple[int, ...], template: Array) -> Array:
+    """Normal numbers like `template`: the same in every call, whatever the global seeds are."""
+    if not is_torch(template):
+        values = np.random.default_rng(0).standard_normal((2, *shape))
+        return like(values[0] + 1j * values[1] if is_complex(template) else values[0], template)
+    torch = sys.modules["torch"]
+    options = {"dtype": template.dtype, "device": template.device}
+    return torch.randn(shape, generator=torch.Generator(template.device).manual_seed(0), **options)

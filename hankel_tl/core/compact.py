@@ -10,7 +10,7 @@ import numpy as np
 
 from hankel_tl import limits
 from hankel_tl.backends import arrays
-from hankel_tl.convolution.multilevel import GridCorrelator, sum_of_convolutions
+from hankel_tl.convolution.multilevel import GridCorrelator
 from hankel_tl.convolution.windows import Windows
 from hankel_tl.core.expansion import expand
 from hankel_tl.core.layout import Layout
@@ -19,7 +19,7 @@ from hankel_tl.linalg.svd import truncated_svd
 from hankel_tl.progress import Tick, silent
 
 
-class _Side:
+class Side:
     """The rows or the columns: their extent on the generator, and the roots of their counts."""
 
     def __init__(self, layout: Layout, modes: Sequence[int]) -> None:
@@ -33,12 +33,12 @@ class _Side:
         return rows if self.weights is None else rows * arrays.like(self.weights, rows)
 
 
-def _sides(layout: Layout, rows: Sequence[int]) -> tuple[_Side, _Side]:
+def sides(layout: Layout, rows: Sequence[int]) -> tuple[Side, Side]:
     columns = [mode for mode in range(len(layout.shape)) if mode not in rows]
-    return _Side(layout, rows), _Side(layout, columns)
+    return Side(layout, rows), Side(layout, columns)
 
 
-def _formed(generator: arrays.Array, rows: _Side, columns: _Side) -> arrays.Array:
+def _formed(generator: arrays.Array, rows: Side, columns: Side) -> arrays.Array:
     levels = range(generator.ndim)
     layout = Layout((*rows.spans, *columns.spans), (*levels, *levels))
     matrix = expand(generator, layout, layout.dense).reshape(rows.size, columns.size)
@@ -47,7 +47,7 @@ def _formed(generator: arrays.Array, rows: _Side, columns: _Side) -> arrays.Arra
 
 def merged_matrix(generator: arrays.Array, layout: Layout, rows: Sequence[int]) -> arrays.Array:
     """The merged unfolding as an array, in the generator's library and precision."""
-    return _formed(generator, *_sides(layout, rows))
+    return _formed(generator, *sides(layout, rows))
 
 
 def lifted(
@@ -67,11 +67,21 @@ class CompactMatrix:
     matrix is also divided by `scale`, so that squaring it cannot overflow.
     """
 
-    def __init__(self, generator: arrays.Array, layout: Layout, rows: Sequence[int]) -> None:
+    def __init__(
+        self,
+        generator: arrays.Array,
+        layout: Layout,
+        rows: Sequence[int],
+        kept: np.ndarray | None = None,
+    ) -> None:
+        """`kept` is a mask of the merged columns. The others count as zero."""
         values = arrays.on_host(generator)
         peak = float(abs(values).max())
         arrays.check_finite(np.array(peak), "The generator")
-        self._rows, self._columns = _sides(layout, rows)
+        self._rows, self._columns = sides(layout, rows)
+        self._is_masked = kept is not None
+        if kept is not None:
+            self._columns.weights = self._columns.weighted(kept.ravel().astype(float))
         self.scale = (peak or 1.0) * (self._rows.peak * self._columns.peak)
         self._values = values / (peak or 1.0) / (self._rows.peak * self._columns.peak)
         self.shape = (self._rows.size, self._columns.size)
@@ -89,6 +99,7 @@ class CompactMatrix:
     def operator(self) -> Operator:
         rows, columns = self._rows, self._columns
         symmetric = list(map(sorted, rows.sizes)) == list(map(sorted, columns.sizes))
+        symmetric &= not self._is_masked
         return Operator(
             self.shape,
             self.dtype,
@@ -111,20 +122,7 @@ class CompactMatrix:
             f"Factorising a {self.shape[0]} by {self.shape[1]} matrix to this rank",
             "Ask for a lower rank",
         )
-        return self.formed(self._values)
-
-    def formed(self, generator: arrays.Array) -> arrays.Array:
-        """The matrix of any generator of this shape, in its library."""
-        return _formed(generator, self._rows, self._columns)
-
-    def slopes(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """For each row of `U.T` and of `Vh`, the gradient of their singular value."""
-        left, right = (
-            side.weighted(rows).reshape(len(rows), 1, *side.spans)
-            for side, rows in ((self._rows, left), (self._columns, right))
-        )
-        slopes = [sum_of_convolutions(np.ones(1), a, b) for a, b in zip(left, right)]
-        return np.reshape(slopes, (len(slopes), *self._values.shape))
+        return _formed(self._values, self._rows, self._columns)
 
     def gram(self) -> np.ndarray:
         if self._gram_seconds_by_dense < self._gram_seconds_by_fft:
@@ -162,7 +160,7 @@ class CompactMatrix:
         overhang = (padded - long.size) * short.size * self.dtype.itemsize
         return 3e-4 + 2 * self.product_seconds + overhang * (4e-10 + 4e-12 * short.size)
 
-    def _product(self, x: np.ndarray, source: _Side, target: _Side) -> np.ndarray:
+    def _product(self, x: np.ndarray, source: Side, target: Side) -> np.ndarray:
         if (along := self._correlators.get(source.spans)) is None:
             along = self._correlators[source.spans] = GridCorrelator(self._values, source.spans)
         image = along.unchecked(source.weighted(x).reshape(source.spans))

@@ -1,4 +1,8 @@
-"""The Takagi factorisation of a Hankel matrix."""
+"""The Takagi factorisation of a Hankel matrix, which is the SVD in its symmetric form.
+
+`linalg.svd` keeps the two sides of a symmetric matrix equal, so it gives the factors directly. For
+a real matrix they are eigenvectors, of which those with negative eigenvalues are multiplied by i.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +15,15 @@ from hankel_tl.backends.arrays import Array
 from hankel_tl.core.compact import CompactMatrix
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import host_generator
-from hankel_tl.errors import HankelValueError, as_integer
+from hankel_tl.errors import HankelValueError, as_integer, warn
 from hankel_tl.linalg.svd import truncated_svd
 from hankel_tl.progress import Tick, progress
 
 _DENSE_UP_TO = 1000
+"""For a larger matrix of unknown rank, the rank is doubled until the values reach rounding."""
+_FIRST_RANK, _ALWAYS_DOUBLED, _LAST_RANK = 16, 64, 256
+_SLOWEST_DECAY = 0.9
+"""Values that fall more slowly than by this factor each will not reach rounding in time."""
 
 
 def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tuple[Array, Array]:
@@ -56,6 +64,7 @@ def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tu
     if rank is not None and (rank := as_integer(rank, "rank")) > size:
         raise HankelValueError(f"rank must be at most the matrix's size, {size}, not {rank}.")
     compact = CompactMatrix(generator, matrix._layout, [0])
+    # The rounding of the entries adds up as a random matrix does, and that of the solver linearly.
     rounding = (
         float(arrays.finfo(matrix.generator).eps) * (4 + size**0.5) + np.finfo(float).eps * size
     )
@@ -70,24 +79,43 @@ def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tu
         vectors = vectors * np.where(negative, 1j, 1)
     with np.errstate(over="ignore"):
         u, d = vectors, abs(values) * compact.scale
-    if arrays.needs_gradient(matrix.generator):
-        from hankel_tl.core.svd_gradients import with_gradients
-
-        u, d, _ = with_gradients(matrix.generator, compact, (u, d, u.T), vectors_too=False)
+    if arrays.needs_gradient(matrix.generator) and len(d):
+        u, d = _with_gradients(matrix, u, d)
+    elif arrays.needs_gradient(matrix.generator):
+        d = matrix.generator[:0].real
     u, d = (arrays.like(factor, matrix.generator) for factor in (u, d))
     return u, arrays.check_no_overflow(d, "A singular value")
 
 
+def _with_gradients(matrix: HankelTensor, u: np.ndarray, d: np.ndarray) -> tuple[Array, Array]:
+    from hankel_tl.core.svd_autograd import host_factors_with_gradients
+
+    def warn_of_vectors(gradient: Array) -> None:
+        warn(
+            "The vectors of takagi are not differentiable, so no gradient passes through them. "
+            "Detach them, or use truncated_svd.",
+            UserWarning,
+        )
+
+    generator = matrix.generator
+    if u.dtype.kind == "c" and not arrays.is_complex(generator):
+        generator = generator + 0j
+    values = host_factors_with_gradients(generator, matrix._layout, 1, (u, d, u.T))[1]
+    vectors = arrays.to_torch(u, generator.device) + 0 * values
+    vectors.register_hook(warn_of_vectors)
+    return vectors, values
+
+
 def _all_terms(matrix: CompactMatrix, rounding: float, tick: Tick) -> tuple[np.ndarray, np.ndarray]:
     size = matrix.shape[0]
-    rank = 16 if size > _DENSE_UP_TO else size
+    rank = _FIRST_RANK if size > _DENSE_UP_TO else size
     while True:
         vectors, values = _terms(matrix, rank, tick)
         kept = abs(values) > rounding * abs(values[0])
         if not kept.all() or rank == size:
             return vectors[:, kept], values[kept]
-        decaying = abs(values[-1] / values[0]) < 0.9**rank
-        rank = 2 * rank if (decaying or rank < 64) and rank < 256 else size
+        decaying = abs(values[-1] / values[0]) < _SLOWEST_DECAY**rank
+        rank = 2 * rank if (decaying or rank < _ALWAYS_DOUBLED) and rank < _LAST_RANK else size
 
 
 def _terms(matrix: CompactMatrix, rank: int, tick: Tick) -> tuple[np.ndarray, np.ndarray]:

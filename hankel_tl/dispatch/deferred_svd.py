@@ -58,12 +58,12 @@ class _Factorisation:
     def _leading(self, rank: int) -> list[Any]:
         matrix, tensor = self.matrix, self.matrix.tensor
         layout, template = tensor._layout, tensor.generator
-        u, s, vh = self._of_merged_matrix(min(rank, *matrix.merged_shape))
+        found: Any = self._of_merged_matrix(min(rank, *matrix.merged_shape))
         if arrays.needs_gradient(template):
-            from hankel_tl.core.svd_gradients import with_gradients
+            from hankel_tl.core.svd_autograd import host_factors_with_gradients
 
-            compact = CompactMatrix(template, layout, matrix.rows)
-            u, s, vh = with_gradients(template, compact, (u, s, vh))
+            found = host_factors_with_gradients(template, layout, matrix.split, found)
+        u, s, vh = found
         left, right = (
             unfolded(assemble(*lifted(vectors, layout, modes, template)), 1)
             for vectors, modes in ((u.T, matrix.rows), (vh, matrix.columns))

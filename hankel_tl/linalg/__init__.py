@@ -1,1 +1,1 @@
-"""Lanczos iterations and the truncated SVD, of any operator."""
+"""Truncated SVDs, linear solves and nonlinear least squares, of any operator."""

@@ -32,6 +32,14 @@ def dense_triplets(matrix: np.ndarray, symmetric: bool) -> Triplets:
     return Triplets(rows, abs(values), rows)
 
 
+def triangular_factor(matrix: np.ndarray) -> np.ndarray:
+    """The R of a QR factorisation, of one matrix or a stack."""
+    # The raw form saves a third of the time on the small matrices of a fit.
+    reflectors = np.linalg.qr(matrix, mode="raw")[0].mT[..., : min(matrix.shape[-2:]), :]
+    rows, columns = reflectors.shape[-2:]
+    return np.where(np.arange(rows)[:, None] <= np.arange(columns), reflectors, 0)
+
+
 def continued(first: Factors, longer: Factors) -> Factors:
     """A truncated SVD of the rank of `longer` that begins with the terms of `first`.
 

@@ -21,7 +21,7 @@ class Operator:
     transpose_times: Product | None = None
     """Nothing is conjugated. None says that the matrix equals its transpose."""
     squared_norm: float = np.inf
-    """The squared Frobenius norm, if it is known."""
+    """The squared Frobenius norm, or a bound above it."""
 
     @property
     def is_symmetric(self) -> bool:

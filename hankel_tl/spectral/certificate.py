@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hankel_tl.decomposition import sdp
+from hankel_tl.decomposition.sos import sdp
 from hankel_tl.spectral.accuracy import term_size, under_ceiling
 from hankel_tl.spectral.equations import Equations, Found
 

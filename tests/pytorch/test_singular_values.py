@@ -78,12 +78,13 @@ def test_second_derivatives_are_right_or_refused():
         second(htl.takagi(large, 1)[1])
 
 
-def test_vectors_say_when_they_pass_no_gradient():
-    h = (0.99 ** torch.arange(30_001.0)).requires_grad_()
-    H = htl.HankelTensor(h, order=2)
-    for vectors in (tl.truncated_svd(H, 1)[0], htl.takagi(H, 1)[0]):
-        with pytest.warns(UserWarning, match="not differentiable"):
-            (vectors.sum() + h[0]).backward()
+def test_vectors_pass_a_gradient_or_say_that_they_do_not():
+    rate = torch.tensor(0.99, dtype=torch.float64, requires_grad=True)
+    H = htl.HankelTensor(rate ** torch.arange(30_001), order=2)
+    u = tl.truncated_svd(H, 1)[0][:, 0]
+    assert_close(gradient(u[1] / u[0], rate, retain_graph=True), 1.0, 1e-9)
+    with pytest.warns(UserWarning, match="not differentiable"):
+        (htl.takagi(H, 1)[0].sum() + rate).backward()
 
 
 def test_under_torch_func():

@@ -178,7 +178,7 @@ def test_a_certificate_exposes_a_search_that_missed():
 
 
 def test_a_certificate_does_not_trust_the_solver(monkeypatch):
-    from hankel_tl.decomposition.sdp import Program
+    from hankel_tl.decomposition.sos.sdp import Program
 
     solve = Program.solve
     monkeypatch.setattr(Program, "solve", lambda *given: (solve(*given)[0] + 0.1, solve(*given)[1]))

@@ -13,7 +13,7 @@ from hankel_tl.core.tensor import HankelTensor, as_hankel
 from hankel_tl.decomposition.cp.search import Search
 from hankel_tl.decomposition.cp.solvers import Outcome
 from hankel_tl.decomposition.inputs import as_random_state
-from hankel_tl.decomposition.vandermonde import cp_tensor
+from hankel_tl.decomposition.vandermonde.result import cp_tensor
 from hankel_tl.errors import HankelValueError, SizeLimitError, as_integer, as_real, warn
 from hankel_tl.limits import check_size
 from hankel_tl.progress import progress

@@ -10,7 +10,7 @@ import numpy as np
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.cp import targets
 from hankel_tl.decomposition.cp.model import Model
-from hankel_tl.decomposition.cp.solvers import Outcome, alternate, levenberg_marquardt
+from hankel_tl.decomposition.cp.solvers import EXACT, Outcome, alternate, improved
 from hankel_tl.decomposition.cp.starts import Starts
 from hankel_tl.progress import Tick
 
@@ -55,7 +55,7 @@ class Search:
         start = min(rivals, key=lambda rival: rival.squared_error)
         settled = best.converged and start is rivals[0]
         rivals.clear()
-        final = levenberg_marquardt(whole, start, steps, self.tol, self.tick)
+        final = improved(whole, start, steps, self.tol, self.tick)
         return final._replace(converged=final.converged or settled)
 
     def _best(self, starts: Starts, spaces: list[tuple[np.ndarray, np.ndarray]]) -> Outcome:
@@ -66,7 +66,7 @@ class Search:
         enough = max(1.001 * least if least > 1e-12 else 0, self.rounding**2)
         for model in self._models(starts, spaces):
             tried.append(self._improved(target, self._outcome(target, model), _TRIAL_STEPS))
-            if tried[-1].squared_error <= max(enough, 4 * target.rounding(self.rank)):
+            if tried[-1].squared_error <= max(enough, EXACT * target.rounding(self.rank)):
                 del tried[:-1]
                 break
         leaders = sorted(tried, key=lambda outcome: outcome.squared_error)[:2]
@@ -95,6 +95,4 @@ class Search:
         return Outcome(model, error, error <= self.rounding**2 / 100)
 
     def _improved(self, target: targets.Target, outcome: Outcome, steps: int) -> Outcome:
-        return levenberg_marquardt(
-            target, outcome, min(steps, self.n_iter_max), self.tol, self.tick
-        )
+        return improved(target, outcome, min(steps, self.n_iter_max), self.tol, self.tick)

@@ -1,4 +1,12 @@
-"""Levenberg-Marquardt and alternating least squares for a CP model."""
+"""Levenberg-Marquardt and alternating least squares for a CP model.
+
+The Gauss-Newton matrix of a CP model is made of the factors' Gram matrices, so it is built
+without touching the tensor. The loop that uses it is that of `linalg.least_squares`.
+
+L. Sorber, M. Van Barel and L. De Lathauwer, "Optimization-based algorithms for tensor
+decompositions: canonical polyadic decomposition, decomposition in rank-(Lr, Lr, 1) terms, and a
+new generalization", SIAM J. Optimization 23 (2013), 695-720.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +18,20 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from hankel_tl.decomposition.cp.model import Model
 from hankel_tl.decomposition.cp.targets import Target
+from hankel_tl.linalg.least_squares import Step, levenberg_marquardt
 from hankel_tl.progress import Tick
 
+EXACT = 4
+"""A squared error within this many times its rounding cannot be lowered."""
+
 _DIRECT_UP_TO = 800
+"""Unknowns up to which the equations are solved directly, and not by conjugate gradients."""
+_CG_TOLERANCE, _CG_STEPS = 1e-6, 60
+
+_LEAST_DAMPING, _MOST_DAMPING = 1e-16, 1e6
+_LEAST_TERM = 1e-3
+"""Smaller terms are damped as if they had this share of the largest one's size."""
+_PARAFAC_TOLERANCE = 1e-9
 
 
 class Outcome(NamedTuple):
@@ -36,38 +55,49 @@ def alternate(target: Target, model: Model, sweeps: int, tick: Tick) -> Model:
             )
         tick()
         previous, error = error, abs(1 - model.overlaps().sum().real) ** 0.5
-        if abs(previous - error) < 1e-9:
+        if abs(previous - error) < _PARAFAC_TOLERANCE:
             break
     return model.scaled()
 
 
-def levenberg_marquardt(
-    target: Target, start: Outcome, steps: int, tol: float, tick: Tick
-) -> Outcome:
+def improved(target: Target, start: Outcome, steps: int, tol: float, tick: Tick) -> Outcome:
     """Stop once steps lower the squared error by less than the share `tol`."""
-    model, error, converged, damping = start
-    small_steps = 0
-    for _ in range(0 if converged else steps):
-        if error <= 4 * (rounding := target.rounding(model.sizes.sum())):
-            return Outcome(model, error, True, damping)
-        system, growth = _NormalEquations(target, model), 3.0
-        while True:
-            with np.errstate(all="ignore"):
-                trial, promised = system.step(damping)
-                gain = error - (new_error := target.squared_error(trial))
-            tick()
-            if gain > 0:
-                break
-            if damping > 1e6 or 0 <= promised <= rounding:
-                return Outcome(model, error, True, damping)
-            damping, growth = damping * growth, 2 * growth
-        damping = max(damping * max(1 - (2 * min(gain / abs(promised), 1) - 1) ** 3, 0.1), 1e-16)
-        small_steps = small_steps + 1 if gain <= tol * error else 0
-        model, error = trial, new_error
-        del system, trial
-        if small_steps == 3:
-            return Outcome(model, error, True, damping)
-    return Outcome(model, error, converged, damping)
+    if start.converged:
+        return start
+    found = levenberg_marquardt(
+        _Descent(target, tol), start, steps, 1 / start.damping, 1 / _LEAST_DAMPING, tick
+    )
+    return found.state._replace(converged=bool(found.converged[0]), damping=1 / found.radius[0])
+
+
+class _Descent:
+    """The equations are too large to solve for a given length, so the radius is 1 / damping."""
+
+    def __init__(self, target: Target, tol: float) -> None:
+        self.target, self.tol = target, tol
+        self._system: _NormalEquations | None = None
+
+    def cost(self, state: Outcome) -> float:
+        return state.squared_error
+
+    def step(self, state: Outcome, radius: np.ndarray) -> Step:
+        rounding, damping = self.target.rounding(state.model.sizes.sum()), 1 / radius[0]
+        if state.squared_error <= EXACT * rounding or damping > _MOST_DAMPING:
+            return Step(None, 0.0, 0.0)
+        if self._system is None or self._system.model is not state.model:
+            self._system = None  # first, for a large one's memory
+            self._system = _NormalEquations(self.target, state.model)
+        with np.errstate(all="ignore"):
+            model, predicted = self._system.step(damping)
+        if 0 <= predicted <= rounding:
+            return Step(None, 0.0, 0.0)
+        if not predicted > 0:  # the solve failed, so ask for more damping
+            model, predicted = state.model, np.inf
+        return Step(model, predicted, radius, self.tol * state.squared_error)
+
+    def moved(self, state: Outcome, model: Model) -> Outcome:
+        with np.errstate(all="ignore"):
+            return Outcome(model, self.target.squared_error(model))
 
 
 class _NormalEquations:
@@ -100,23 +130,23 @@ class _NormalEquations:
         self.matrix = self._assembled() if self.ends[-1] <= _DIRECT_UP_TO else None
 
     def step(self, damping: float) -> tuple[Model, float]:
-        """The next model, and the fall in the squared error that the linearisation promises."""
+        """The next model, and the fall in the squared error that the linearisation predicts."""
         model, rank = self.model, len(self.model.signs)
         sizes = self.own[0].diagonal().real
-        shifts = damping * (sizes + 1e-3 * sizes.max()) + 1e-200
+        shifts = damping * (sizes + _LEAST_TERM * sizes.max()) + 1e-200
         inverses = [np.linalg.inv(own + np.diag(shifts)) for own in self.own]
         every = np.concatenate([np.repeat(shifts, x.size // rank) for x in self.small])
         target = np.concatenate([x.ravel() for x in self.inside])
         solution = self._solved(target, every, inverses)
-        promised, factors = np.vdot(solution, target + every * solution).real, []
+        predicted, factors = np.vdot(solution, target + every * solution).real, []
         for i, inside in enumerate(self._split(solution)):
             change = inverses[i] @ self.outside[i]
-            promised += (
+            predicted += (
                 np.vdot(change, self.outside[i]).real + shifts @ np.vecdot(change, change).real
             )
             change += (self.small[i] + inside) @ self.bases[i]
             factors.append(change)
-        return replace(model, factors=factors).scaled(), float(model.copies * promised)
+        return replace(model, factors=factors).scaled(), float(model.copies * predicted)
 
     def _solved(
         self, target: np.ndarray, shifts: np.ndarray, inverses: list[np.ndarray]
@@ -141,7 +171,7 @@ class _NormalEquations:
         system, inverse = (
             LinearOperator((len(target),) * 2, f, dtype=target.dtype) for f in (times, precondition)
         )
-        return cg(system, target, rtol=1e-6, maxiter=60, M=inverse)[0]
+        return cg(system, target, rtol=_CG_TOLERANCE, maxiter=_CG_STEPS, M=inverse)[0]
 
     def _assembled(self) -> np.ndarray:
         matrix = np.zeros((self.ends[-1],) * 2, self.small[0].dtype)

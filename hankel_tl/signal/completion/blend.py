@@ -1,12 +1,19 @@
-"""Mixing the fill with simpler ones, where those fill the hidden samples as well.
+"""Mixing several fills, each by how well it fills the hidden samples.
 
-A short record of noise has too few samples to learn from, and lines do as well. A sensor that is
-out for long is best told by the other sensors.
+No one model suits all data. The window that was asked for is tried, with the channels sharing their
+patterns. Then:
+
+- a short record has too few windows to learn from, so a shorter window and straight lines;
+- a sensor that is out for long is best told by the other sensors, so a vector autoregression;
+- channels may have nothing in common, so each by itself.
+
+Each kind of gap in each channel takes a weighted mean of the fills. The scheme is our own. Its
+numbers were tuned on the series and tables of benchmarks/gaps.py.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -14,74 +21,107 @@ import numpy as np
 from hankel_tl.convolution.windows import Windows
 from hankel_tl.progress import Tick
 from hankel_tl.signal.completion.holdout import Holdout
+from hankel_tl.signal.completion.own_patterns import filled_alone
 from hankel_tl.signal.completion.path import Filled, follow_path
-from hankel_tl.signal.completion.reweighting import Reweighting
+from hankel_tl.signal.completion.reweighting import JointChannels, SharedPatterns
+from hankel_tl.signal.records.gaps import interpolated
 
-_MOST_COUPLED = 1000
-_MOST_ALONE = 32
-_SHORT_RECORD = 20_000
+_SHORTENING, _SHORTEST_WINDOW = 5, 4
+_AMPLE = 200
+"""With this many samples for each place in the window, a shorter window gains under 1%."""
+
+_LAGS = 3
+_MOST_JOINT_ROWS = 1000
+"""Of the vector autoregression's delay matrix. Its time grows as their cube."""
+
+_SHARPNESS = 5
+"""A fill's weight is its mean squared error to the minus this power. Fitted weights follow luck."""
+_SAMPLES_FOR_A_POWER = 4
+"""A channel's own errors take over one of those powers for every so many of its hidden samples."""
 
 
 def blended_fill(
     data: np.ndarray, windows: Windows, holdout: Holdout, n_iter_max: int, tick: Tick
 ) -> Filled:
-    missing = np.isnan(data)
-    coupled = len(data) <= min(data[0].size / 4, _MOST_COUPLED) and (missing != missing[0]).any()
-    short = data.ndim == 2 and data.size <= _SHORT_RECORD
-    methods: list[tuple[Windows | None, bool]] = [(windows, coupled)]
-    if coupled:
-        methods.append((None, True))
-    if short and windows.size >= 20:
-        methods.append((Windows(windows.shape, (windows.size // 5,), data.dtype), coupled))
-    fills = [
-        follow_path(data, partial(Reweighting, *method), holdout, n_iter_max, tick)
-        for method in methods
-    ]
-    if short and 1 < len(data) <= _MOST_ALONE and 2 * windows.size <= data.shape[1]:
-        fills.append(_each_alone(data, fills[0], windows, holdout, n_iter_max, tick))
+    """For channels that are filled together."""
+    fills = []
+    for own in _windows_to_try(windows, data.size, data.dtype):
+        fills.append(follow_path(data, partial(SharedPatterns, own), holdout, n_iter_max, tick))
+    if lags := _joint_lags(np.isnan(data)):
+        fills.append(follow_path(data, partial(JointChannels, lags), holdout, n_iter_max, tick))
     if data.ndim == 2:
-        lines = interpolated(np.where(holdout.hidden, np.nan, data))
-        fills.append(Filled(interpolated(data), (lines - data)[holdout.hidden]))
-    values, errors, converged = fills[0].values.copy(), fills[0].errors.copy(), fills[0].converged
-    channels = np.nonzero(holdout.hidden)[0]
-    for kind in np.unique(kinds := holdout.kinds[holdout.hidden]):
-        own, gaps = np.array([fill.errors[kinds == kind] for fill in fills]), holdout.kinds == kind
-        shares = _shares(own, channels[kinds == kind], len(data))
-        errors[kinds == kind] = (shares[:, channels[kinds == kind]] * own).sum(axis=0)
-        rows = np.nonzero(gaps)[0]
-        values[gaps] = sum(share[rows] * fill.values[gaps] for share, fill in zip(shares, fills))
-    return Filled(values, errors, converged)
+        size = min(windows.size, windows.positions)
+        if len(data) > 1 and size > 1:
+            alone = filled_alone(data, size, holdout, n_iter_max, tick)
+            fills.append(
+                alone._replace(
+                    values=np.where(np.isnan(alone.values), fills[0].values, alone.values)
+                )
+            )
+        fills.append(_by_lines(data, holdout))
+    return _mixed(fills, holdout, pooled=True)
 
 
-def _each_alone(
-    data: np.ndarray, joint: Filled, windows: Windows, holdout: Holdout, n_iter_max: int, tick: Tick
+def blended_fill_of_each(
+    data: np.ndarray, windows: Windows, holdout: Holdout, n_iter_max: int, tick: Tick
 ) -> Filled:
-    """A smooth channel loses by sharing its patterns with rough ones."""
-    values, errors = joint.values.copy(), joint.errors.copy()
-    channels, method = np.nonzero(holdout.hidden)[0], partial(Reweighting, windows, False)
-    for channel in np.unique(channels):
-        row, weights = slice(channel, channel + 1), holdout.weights[channels == channel]
-        own = replace(holdout, hidden=holdout.hidden[row], weights=weights / weights.sum())
-        values[row], errors[channels == channel], _ = follow_path(
-            data[row], method, own, n_iter_max, tick
-        )
-    return Filled(values, errors)
+    """The same for a batch of series, each as if it were the only one."""
+    tried = _windows_to_try(windows, data.shape[1], data.dtype)
+    fills = [filled_alone(data, own.size, holdout, n_iter_max, tick) for own in tried]
+    return _mixed([*fills, _by_lines(data, holdout)], holdout, pooled=False)
 
 
-def interpolated(data: np.ndarray) -> np.ndarray:
-    """Each row with straight lines across its gaps."""
-    k = np.arange(data.shape[1])
-    rows = zip(data, ~np.isnan(data))
-    return np.array([np.interp(k, k[seen], x[seen]) if seen.any() else 0 * k for x, seen in rows])
+def _windows_to_try(windows: Windows, samples: int, dtype: np.dtype) -> Iterator[Windows]:
+    yield windows
+    shorter = windows.size // _SHORTENING
+    if len(windows.shape) == 1 and shorter >= _SHORTEST_WINDOW and samples < _AMPLE * windows.size:
+        yield Windows(windows.shape, (shorter,), dtype)
 
 
-def _shares(errors: np.ndarray, channels: np.ndarray, count: int) -> np.ndarray:
-    """For each fill and channel. About equal for fills that are about as good.
+def _joint_lags(missing: np.ndarray) -> int:
+    """The most lags that the samples can determine, or 0 if no channel can stand in for another."""
+    if (missing == missing[0]).all():
+        return 0
+    most_rows = min(missing[0].size / 4, _MOST_JOINT_ROWS)
+    rows = len(missing) * np.arange(1, _LAGS + 1) ** (missing.ndim - 1)
+    return int(np.count_nonzero(rows <= most_rows))
 
-    Fitted weights would follow luck. A channel with few hidden samples leans on the others.
+
+def _by_lines(data: np.ndarray, holdout: Holdout) -> Filled:
+    trial = interpolated(np.where(holdout.hidden, np.nan, data))
+    return Filled(interpolated(data), (trial - data)[holdout.hidden])
+
+
+def _mixed(fills: list[Filled], holdout: Holdout, pooled: bool) -> Filled:
+    first = fills[0]
+    if len(fills) == 1:
+        return first
+    values, errors = first.values.copy(), first.errors.copy()
+    kinds, channels = holdout.kinds[holdout.hidden], holdout.channels
+    for kind in np.unique(kinds):
+        imitations, gaps = kinds == kind, holdout.kinds == kind
+        own = np.array([fill.errors[imitations] for fill in fills])
+        weights = _weights(own, channels[imitations], len(values), pooled)
+        errors[imitations] = (weights[:, channels[imitations]] * own).sum(axis=0)
+        rows = np.nonzero(gaps)[0]
+        values[gaps] = sum(weight[rows] * fill.values[gaps] for weight, fill in zip(weights, fills))
+    return Filled(values, errors, first.converged)
+
+
+def _weights(errors: np.ndarray, channels: np.ndarray, count: int, pooled: bool) -> np.ndarray:
+    """Of shape (fills, channels), from errors of shape (fills, hidden samples).
+
+    If `pooled`, a channel with few hidden samples leans on the errors of all channels.
     """
-    squares = np.array([np.bincount(channels, abs(row) ** 2, count) for row in errors]) + 1e-60
-    own = np.minimum(np.bincount(channels, minlength=count) / 4, 5)
-    logs = own * np.log(squares) + (5 - own) * np.log(squares.sum(axis=1, keepdims=True))
-    shares = np.exp(logs.min(axis=0) - logs)
-    return shares / shares.sum(axis=0)
+    squares = np.array([np.bincount(channels, abs(row) ** 2, count) for row in errors])
+    squares = squares + 1e-60  # for an exact fill
+    hidden = np.bincount(channels, minlength=count)
+    if pooled:
+        own_power = np.minimum(hidden / _SAMPLES_FOR_A_POWER, _SHARPNESS)
+        overall = squares.sum(axis=1, keepdims=True)
+        logs = own_power * np.log(squares) + (_SHARPNESS - own_power) * np.log(overall)
+    else:
+        logs = _SHARPNESS * np.log(squares)
+        logs[1:, hidden == 0] = np.inf  # with nothing to judge by, the first fill stands
+    weights = np.exp(logs.min(axis=0) - logs)
+    return weights / weights.sum(axis=0)

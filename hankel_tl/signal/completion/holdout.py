@@ -1,17 +1,31 @@
-"""Observed samples to hide, in patterns like the real gaps, so that a fill can be judged."""
+"""Observed samples to hide, in patterns like the real gaps, so that a fill can be judged.
+
+This is cross-validation with one fold. Gaps are sorted into missing margins, patches too large to
+be chance, and scattered samples, because a fill that suits one kind can fail at another. Each kind
+is imitated in the observed samples. The scheme is our own, and its numbers were tuned so that
+`Completion.error` is within a factor of two on the cases of benchmarks/gaps.py.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 _SHARE = 0.12
 """Of the observed samples. Hiding more would make the task harder than the real one."""
+_LEAST_SHARE_OF_A_KIND = 0.3
+"""A rare kind of gap still gets this much of that share, or its error would be mere luck."""
 _ENOUGH = 20_000
+_CHANCE = 1e-3
+"""A run of gaps that is less likely than this, if gaps were scattered, is a patch."""
+_PLACING_ROUNDS = 12
+_FEWEST_TRIES, _MOST_TRIES, _TRIED_SAMPLES = 3, 30, 10**6
+"""Places tried for the copy of each patch in one round: as many as move so many samples in all."""
 
 MARGIN = 0
 """The number of the kind of gap that lies at an end or an edge."""
@@ -27,12 +41,51 @@ class Holdout:
     covers_gaps: bool
     """Whether the hidden samples lie about as far from the data as the real gaps do."""
 
+    @classmethod
+    def joined(cls, parts: list[Holdout]) -> Holdout:
+        """Those of single channels, as one for all."""
+        hidden, weights, kinds = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("hidden", "weights", "kinds")
+        )
+        return cls(hidden, weights / len(parts), kinds, all(part.covers_gaps for part in parts))
+
+    @cached_property
+    def channels(self) -> np.ndarray:
+        """The channel of each hidden sample."""
+        return np.nonzero(self.hidden)[0]
+
+    def select(self, rows: slice) -> Holdout:
+        weights = self.weights[slice(*np.searchsorted(self.channels, [rows.start, rows.stop]))]
+        weights = weights / (weights.sum() or 1)
+        return Holdout(self.hidden[rows], weights, self.kinds[rows], self.covers_gaps)
+
     def rms(self, errors: np.ndarray) -> float:
         return float(self.weights @ abs(errors) ** 2) ** 0.5
 
+    def scaled_rms(self, errors: np.ndarray, scales: np.ndarray) -> float:
+        """With each channel's errors times its scale."""
+        peak = float(scales.max()) or 1.0
+        return self.rms(errors * (scales / peak)[self.channels]) * peak
 
-def hold_out(missing: np.ndarray, random: np.random.Generator) -> Holdout:
+    def channel_rms(self, errors: np.ndarray) -> np.ndarray:
+        """A channel with no hidden sample gets that of all."""
+        count = len(self.hidden)
+        totals = np.bincount(self.channels, self.weights, count)
+        squares = np.bincount(self.channels, self.weights * abs(errors) ** 2, count)
+        return np.where(totals > 0, np.sqrt(squares / np.maximum(totals, 1e-300)), self.rms(errors))
+
+
+def hold_out_of_each(missing: np.ndarray) -> list[Holdout]:
+    """One for each channel by itself. Channels with the same gaps share theirs."""
+    distinct = {row.tobytes(): row for row in missing}
+    found = {key: hold_out(row[None]) for key, row in distinct.items()}
+    return [found[row.tobytes()] for row in missing]
+
+
+def hold_out(missing: np.ndarray) -> Holdout:
     """For a mask of shape `(channels, *lengths)`. Each kind of gap gets its own imitations."""
+    random = np.random.default_rng(0)
     gaps = missing[:1] if (missing == missing[0]).all() else missing
     taken, weights = gaps.copy(), np.zeros(gaps.shape, np.float32)
     total, observed = int(gaps.sum()), gaps.size - int(gaps.sum())
@@ -41,7 +94,7 @@ def hold_out(missing: np.ndarray, random: np.random.Generator) -> Holdout:
         if not (share := real.sum() / total):
             continue
         affected = real.reshape(len(real), -1).any(axis=1)
-        budget = _SHARE * int((~gaps[affected]).sum()) * max(share, 0.3)
+        budget = _SHARE * int((~gaps[affected]).sum()) * max(share, _LEAST_SHARE_OF_A_KIND)
         if kind == "margin":
             hidden = _widened(real)
         elif kind == "patch":
@@ -49,7 +102,7 @@ def hold_out(missing: np.ndarray, random: np.random.Generator) -> Holdout:
         else:
             hidden = _scattered(real, taken, min(budget, _ENOUGH), random)
         hidden &= ~taken
-        if hidden.sum() > (~taken).sum() / 2:
+        if hidden.sum() > (~taken).sum() / 2:  # leave most of the samples to learn from
             hidden &= np.cumsum(hidden).reshape(gaps.shape) <= (~taken).sum() / 3
         weights[hidden] = share / max(hidden.sum(), 1)
         kinds[real | hidden] = number
@@ -57,6 +110,7 @@ def hold_out(missing: np.ndarray, random: np.random.Generator) -> Holdout:
     if not weights.any():
         weights[_scattered(gaps, gaps, _SHARE * observed, random) & ~gaps] = 1
     hidden = weights > 0
+    # Short gaps always count as covered, and long ones if a third of their depth is imitated.
     covers = _depth(gaps, gaps) <= 3 * _depth(gaps | hidden, hidden) + 8
     hidden = np.broadcast_to(hidden, missing.shape)
     chosen = np.broadcast_to(weights, missing.shape)[hidden].astype(float)
@@ -68,7 +122,7 @@ def hold_out(missing: np.ndarray, random: np.random.Generator) -> Holdout:
 def _kinds(gaps: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Missing margins, then blocks and lines too large to be chance, then the rest."""
     levels, margin = range(1, gaps.ndim), np.zeros_like(gaps)
-    size = max(math.ceil(math.log(1e-3) / math.log(min(gaps.mean(), 0.99))), 2)
+    size = max(math.ceil(math.log(_CHANCE) / math.log(min(gaps.mean(), 0.99))), 2)
     for axis in levels:
         empty = gaps.all(axis=tuple(a for a in levels if a != axis), keepdims=True)
         for turn in (np.asarray, lambda x, axis=axis: np.flip(x, axis)):
@@ -110,10 +164,10 @@ def _shifted(
     where = np.nonzero(patches)
     numbers, lengths = numbers[where] - 1, patches.shape[1:]
     sizes, usual = np.bincount(numbers), taken.mean()
-    for _ in range(12):
+    for _ in range(_PLACING_ROUNDS):
         near = ndimage.maximum_filter(taken | hidden, (1, *[3] * len(levels)))
         least, places = np.full(count, np.inf), np.array(where)
-        for _ in range(min(max(10**6 // len(numbers), 3), 30)):
+        for _ in range(np.clip(_TRIED_SAMPLES // len(numbers), _FEWEST_TRIES, _MOST_TRIES)):
             moved = [
                 (at + random.integers(n, size=count)[numbers]) % n
                 for at, n in zip(where[1:], lengths)
@@ -137,12 +191,15 @@ def _scattered(
     """Single places, each hiding the channels that some real gap does."""
     real, free = real.reshape(len(real), -1), np.flatnonzero(~taken.all(axis=0))
     models, hidden = np.flatnonzero(real.any(axis=0)), np.zeros_like(real)
-    count = min(math.ceil(budget * len(models) / real.sum()), math.ceil(len(free) / 2))
+    # Of the samples that a place hides, those that are missing anyway do not count.
+    observed = 1 - taken.reshape(len(taken), -1)[:, free].mean()
+    count = min(math.ceil(budget * len(models) / real.sum() / observed), math.ceil(len(free) / 2))
     hidden[:, random.choice(free, count, replace=False)] = real[:, random.choice(models, count)]
     return hidden.reshape(taken.shape)
 
 
 def _depth(gaps: np.ndarray, among: np.ndarray) -> int:
     """The furthest that any of these samples lies from an observed one in its channel."""
-    pairs = ((a, b) for a, b in zip(gaps, among) if b.any())
-    return max((int(ndimage.distance_transform_cdt(a)[b].max()) for a, b in pairs), default=0)
+    within_channels = np.zeros((3,) * gaps.ndim, bool)
+    within_channels[1] = True
+    return int(ndimage.distance_transform_cdt(gaps, within_channels)[among].max(initial=0))

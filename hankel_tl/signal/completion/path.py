@@ -1,18 +1,45 @@
-"""Lowering the smoothing for as long as hidden samples are filled better, then the final fill."""
+"""Choosing ε: lowering it for as long as hidden samples are filled better, then the final fill.
+
+The data have variance 1, and ε acts as the variance of the noise: patterns weaker than that are
+ignored. So ε starts at 1, and falls after each step of reweighting, with each step starting from
+the last one's fill. The step whose error on the hidden samples is least gives ε. The hidden samples
+then go back, and a few more steps at that ε give the fill.
+
+Lowering ε along the way is Mohan and Fazel's (see `reweighting`). Stopping by hidden samples is
+our own. The numbers were tuned on the series and pictures of benchmarks/gaps.py.
+"""
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hankel_tl.progress import Tick
 from hankel_tl.signal.completion.holdout import Holdout
-from hankel_tl.signal.completion.reweighting import Reweighting
 
-_FINEST = 1e-11
+FINEST = 1e-11
+"""Below this ε the equations are singular to rounding."""
+
+_COARSE = 10
+"""While ε is this many times the squared error, it alone limits the fill, which cannot stall."""
+_QUICK_FALL, _SLOW_FALL = 4, 2
+_SETTLED = 0.3
+"""ε falls slowly while a step still changes the fill by this share of its error."""
+_MIN_GAIN, _MAX_STALLS = 0.02, 3
+
+_FINAL_STEPS = 5
+_FINAL_CHANGE = 0.1
+"""The final steps stop once they change the fill by under this share of its error."""
+
+
+class LogDetModel(Protocol):
+    def step(self, data: np.ndarray, epsilon: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """Improve the `active` problems' fills in place. Return the RMS of each one's change.
+
+        That is NaN, and the fill unchanged, where the equations have turned singular.
+        """
 
 
 class Filled(NamedTuple):
@@ -24,38 +51,46 @@ class Filled(NamedTuple):
 
 def follow_path(
     data: np.ndarray,
-    method: Callable[[np.ndarray], Reweighting],
+    model_for: Callable[[np.ndarray], LogDetModel],
     holdout: Holdout,
     n_iter_max: int,
     tick: Tick,
+    alone: bool = False,
 ) -> Filled:
-    """For data with mean 0 and variance 1 in each channel, and NaN in its gaps."""
+    """For data with mean 0 and variance 1 in each channel, and NaN in its gaps.
+
+    `model_for` takes a mask of the unknown samples. If `alone`, each channel is one problem.
+    """
     missing, hidden = np.isnan(data), holdout.hidden
-    trial, truth = method(missing | hidden), data[hidden]
+    model, truth = model_for(missing | hidden), data[hidden]
     values = np.ascontiguousarray(np.where(missing | hidden, 0, data))
-    smoothing, best, least, stalled, converged = 1.0, (values.copy(), 1.0), np.inf, 0, True
-    # The equations turn singular when the smoothing reaches rounding, and nothing is left to gain.
-    with contextlib.suppress(np.linalg.LinAlgError):
-        for _ in range(n_iter_max):
-            change, error = trial.step(values, smoothing), holdout.rms(values[hidden] - truth)
-            tick()
-            # A fill cannot improve until the smoothing is below what it leaves unexplained.
-            coarse = smoothing > max(10 * error**2, _FINEST)
-            stalled = 0 if error < 0.98 * least else stalled + (not coarse)
-            if error < least:
-                best, least = (values.copy(), smoothing), error
-            if stalled >= 3 or error < 10 * _FINEST:
-                break
-            smoothing = max(smoothing / (4 if coarse or change <= 0.3 * error else 2), _FINEST)
-        else:
-            converged = False
-    del trial
-    values, smoothing = best
-    errors, values[hidden] = values[hidden] - truth, truth
-    final = method(missing)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        for _ in range(min(n_iter_max, 5)):
-            tick()
-            if final.step(values, smoothing) <= 0.1 * least + _FINEST:
-                break
-    return Filled(values, errors, converged)
+    count = len(data) if alone else 1
+    epsilon, stalls, active = np.ones(count), np.zeros(count, int), np.ones(count, bool)
+    best, best_epsilon, least = values.copy(), epsilon.copy(), np.full(count, np.inf)
+    for _ in range(n_iter_max):
+        change = model.step(values, epsilon, active)
+        tick()
+        misses = values[hidden] - truth
+        error = holdout.channel_rms(misses) if alone else np.array([holdout.rms(misses)])
+        active &= ~np.isnan(change)
+        is_coarse = epsilon > np.maximum(_COARSE * error**2, FINEST)
+        stalls = np.where(error < (1 - _MIN_GAIN) * least, 0, stalls + ~is_coarse)
+        better = active & (error < least)
+        best.reshape(count, -1)[better] = values.reshape(count, -1)[better]
+        best_epsilon[better], least[better] = epsilon[better], error[better]
+        active &= (stalls < _MAX_STALLS) & (error >= _COARSE * FINEST)
+        if not active.any():
+            break
+        fall = np.where(is_coarse | (change <= _SETTLED * error), _QUICK_FALL, _SLOW_FALL)
+        epsilon = np.maximum(epsilon / fall, FINEST)
+    converged = not active.any()
+    del model, values
+
+    errors, best[hidden] = best[hidden] - truth, truth
+    model, active = model_for(missing), np.ones(count, bool)
+    for _ in range(min(n_iter_max, _FINAL_STEPS)):
+        tick()
+        active &= model.step(best, best_epsilon, active) > _FINAL_CHANGE * least + FINEST
+        if not active.any():
+            break
+    return Filled(best, errors, converged)

@@ -1,8 +1,14 @@
-"""One step of minimising log det(X Xᴴ + εI), for the delay matrix X, over the missing samples.
+"""One step of minimising log det(X Xᴴ + εI) over the missing samples, for a delay matrix X.
 
 With W the inverse of that matrix at the current fill, trace(Xᴴ W X) bounds the change from above
-and is quadratic in the samples. Where channels have different gaps, the same term for their own
-covariance is added, so that one channel can stand in for another.
+and is quadratic in the samples. Minimising it, and then updating W, is iteratively reweighted least
+squares. It is also the best linear prediction of each gap from the windows that cover it.
+
+The two models differ in X. In `SharedPatterns` each column is a long window of one channel. In
+`JointChannels` it is a short window of all channels, which makes a vector autoregression.
+
+K. Mohan and M. Fazel, "Iterative reweighted algorithms for matrix rank minimization",
+J. Machine Learning Research 13 (2012), 3441-3473.
 """
 
 from __future__ import annotations
@@ -17,55 +23,84 @@ from hankel_tl.convolution.windows import Windows
 
 Map = Callable[[np.ndarray], np.ndarray]
 
+DIAGONAL_MARGIN = 1 + 1e-13
+"""Keeps rounding from making the banded equations indefinite."""
+
 _BAND_BYTES = 2**28
+_CG_TOLERANCE, _CG_STEPS = 0.1, 20
+"""The weights are about to change, so a rough solution serves."""
 
 
-class Reweighting:
-    """For data of shape `(channels, *lengths)`, with unit variance in each channel.
+class _Reweighting:
+    """For data of shape `(channels, *lengths)`, with unit variance in each channel."""
 
-    Without `windows`, only the channels' covariance is used, which is a regression.
-    """
+    def __init__(self, missing: np.ndarray) -> None:
+        self.unknown = np.flatnonzero(missing)
 
-    def __init__(self, windows: Windows | None, coupled: bool, missing: np.ndarray) -> None:
-        self.windows, self.coupled, self.unknown = windows, coupled, np.flatnonzero(missing)
-        self.band = _Band.of(windows, self.unknown) if windows and missing.ndim == 2 else None
+    def _quadratic(self, centred: np.ndarray, epsilon: float) -> tuple[Map, Map | None]:
+        """The bound's gradient, as a map of the data, and a direct solver if there is one."""
+        raise NotImplementedError
 
-    def step(self, data: np.ndarray, smoothing: float) -> float:
-        """Improve the fill in place, with ε = `smoothing`. Return the RMS of the change."""
+    def step(self, data: np.ndarray, epsilon: np.ndarray, active: np.ndarray) -> np.ndarray:
         centred = data - data.mean(axis=tuple(range(1, data.ndim)), keepdims=True)
-        terms: list[Map] = []
-        samples, diagonal, solve = data[0].size, np.zeros(len(data)), None
-        if self.coupled:
-            flat = centred.reshape(len(data), -1)
-            across = _inverse(flat @ flat.conj().T / samples, smoothing)
-            terms.append(lambda values: across @ values.reshape(len(data), -1))
-            diagonal = across.diagonal().real
-        if windows := self.windows:
-            covariance = windows.gram(centred) / (len(data) * windows.positions)
-            weights = _inverse(covariance, smoothing) / windows.size
-            terms.append(windows.weighting(weights))
-            if self.band:
-                solve = self.band.solver(weights, diagonal[self.unknown // samples])
-
-        def gradient(values: np.ndarray) -> np.ndarray:
-            return np.add.reduce([term(values).ravel()[self.unknown] for term in terms])
+        try:
+            gradient, solve = self._quadratic(centred, float(epsilon[0]))
+        except np.linalg.LinAlgError:
+            return np.array([np.nan])
 
         def curvature(change: np.ndarray) -> np.ndarray:
             spread = np.zeros(data.size, data.dtype)
             spread[self.unknown] = change
-            return gradient(spread.reshape(data.shape))
+            return gradient(spread.reshape(data.shape)).ravel()[self.unknown]
 
-        target = -gradient(centred)
-        if solve and not self.coupled:
+        target = -gradient(centred).ravel()[self.unknown]
+        if solve:
             change = solve(target)
-        else:  # the weights are about to change, so a rough solution serves
-            system, inverse = (
-                LinearOperator((len(target),) * 2, f, dtype=data.dtype) if f else None
-                for f in (curvature, solve)
-            )
-            change = cg(system, target, rtol=0.1, maxiter=20, M=inverse)[0]
+        else:
+            system = LinearOperator((len(target),) * 2, curvature, dtype=data.dtype)
+            change = cg(system, target, rtol=_CG_TOLERANCE, maxiter=_CG_STEPS)[0]
         data.reshape(-1)[self.unknown] += change
-        return float(np.linalg.norm(change)) / len(change) ** 0.5
+        return np.array([np.linalg.norm(change)]) / len(change) ** 0.5
+
+
+class SharedPatterns(_Reweighting):
+    def __init__(self, windows: Windows, missing: np.ndarray) -> None:
+        super().__init__(missing)
+        self.windows = windows
+        self.band = _Band.of(windows, self.unknown) if missing.ndim == 2 else None
+
+    def _quadratic(self, centred: np.ndarray, epsilon: float) -> tuple[Map, Map | None]:
+        windows = self.windows
+        covariance = windows.gram(centred) / (len(centred) * windows.positions)
+        weights = precision(covariance, epsilon) / windows.size
+        return windows.weighting(weights), self.band.solver(weights) if self.band else None
+
+
+class JointChannels(_Reweighting):
+    def __init__(self, lags: int, missing: np.ndarray) -> None:
+        super().__init__(missing)
+        lengths = missing.shape[1:]
+        window = [min(lags, length) for length in lengths]
+        self.shifts = [
+            (slice(None), *(slice(i, i + n - w + 1) for i, n, w in zip(offset, lengths, window)))
+            for offset in np.ndindex(*window)
+        ]
+
+    def _quadratic(self, centred: np.ndarray, epsilon: float) -> tuple[Map, Map | None]:
+        def delayed(data: np.ndarray) -> np.ndarray:
+            return np.concatenate([data[shift].reshape(len(data), -1) for shift in self.shifts])
+
+        matrix = delayed(centred)
+        weights = precision(matrix @ matrix.conj().T / matrix.shape[1], epsilon)
+
+        def gradient(data: np.ndarray) -> np.ndarray:
+            total = np.zeros_like(data)
+            parts = (weights @ delayed(data)).reshape(-1, *data[self.shifts[0]].shape)
+            for shift, part in zip(self.shifts, parts):
+                total[shift] += part
+            return total
+
+        return gradient, None
 
 
 class _Band:
@@ -82,32 +117,53 @@ class _Band:
     @classmethod
     def of(cls, windows: Windows, unknown: np.ndarray) -> _Band | None:
         places = unknown + unknown // windows.shape[0] * windows.size  # channels never meet
-        width = int((np.searchsorted(places, places + windows.size) - np.arange(len(places))).max())
+        width = band_width(places, windows.size)
         return cls(windows, places, width) if 8 * width * len(places) <= _BAND_BYTES else None
 
-    def solver(self, weights: np.ndarray, diagonal: np.ndarray) -> Map:
-        size, count = self.size, len(self.places)
-        # sums[d, a] adds up the first a entries of the d-th diagonal below the main one.
-        sums = np.zeros((size + 1, size + 1), weights.dtype)
-        for lag in range(size):
-            sums[lag, 1 : size - lag + 1] = weights.diagonal(-lag)
-        np.cumsum(sums, axis=1, out=sums)
-        places = np.append(self.places, np.full(self.width, self.places[-1] + size))
-        following = np.lib.stride_tricks.sliding_window_view(places, self.width)[:count]
+    def solver(self, weights: np.ndarray) -> Map:
+        size, count, sums = self.size, len(self.places), diagonal_sums(weights)
+        following = following_places(self.places, self.width, size)
         band, whole = np.empty((count, self.width), weights.dtype), sums[:, -1].copy()
-        for start in range(0, count, step := max(2**16 // self.width, 1)):
+        step = max(2**16 // self.width, 1)  # rows whose indices stay in cache
+        for start in range(0, count, step):
             rows = following[start : start + step]
             whole.take(rows - rows[:, :1], out=band[start : start + step], mode="clip")
         lags = np.minimum(following[self.edge] - self.places[self.edge, None], size)
-        times = self.times[self.edge, None]
-        first, last = np.maximum(times - (self.length - size), 0), np.minimum(times + 1, size)
+        first, last = places_in_window(self.times[self.edge, None], self.length, size)
         band[self.edge] = sums[lags, last] - sums[lags, first]
-        band[:, 0] = band[:, 0].real * (1 + 1e-13) + diagonal
+        band[:, 0] = band[:, 0].real * DIAGONAL_MARGIN
         factor = scipy.linalg.cholesky_banded(band.T, True, lower=True, check_finite=False)
         return lambda x: scipy.linalg.cho_solve_banded((factor, True), x, check_finite=False)
 
 
-def _inverse(covariance: np.ndarray, smoothing: float) -> np.ndarray:
-    floor = 1e-13 * len(covariance)
-    inverse = np.linalg.inv(covariance + max(smoothing, floor) * np.eye(len(covariance)))
-    return (inverse + inverse.conj().T) / 2
+def band_width(places: np.ndarray, size: int) -> int:
+    """The most of these rising places that one window holds."""
+    return int((np.searchsorted(places, places + size) - np.arange(len(places))).max())
+
+
+def following_places(places: np.ndarray, width: int, size: int) -> np.ndarray:
+    """A row for each place: itself and those after it, or else one that is out of its reach."""
+    padded = np.append(places, np.full(width, places[-1] + size))
+    return np.lib.stride_tricks.sliding_window_view(padded, width)[: len(places)]
+
+
+def places_in_window(times: np.ndarray, length: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the stop of the places that each sample takes, as the window slides."""
+    return np.maximum(times - (length - size), 0), np.minimum(times + 1, size)
+
+
+def diagonal_sums(weights: np.ndarray) -> np.ndarray:
+    """`[..., d, a]` adds up the first a entries of the d-th diagonal below the main one."""
+    size = weights.shape[-1]
+    sums = np.zeros((*weights.shape[:-2], size + 1, size + 1), weights.dtype)
+    for lag in range(size):
+        sums[..., lag, 1 : size - lag + 1] = weights.diagonal(-lag, -2, -1)
+    return np.cumsum(sums, axis=-1, out=sums)
+
+
+def precision(covariance: np.ndarray, epsilon: float | np.ndarray) -> np.ndarray:
+    """W, for one covariance or a stack."""
+    size = covariance.shape[-1]
+    ridge = np.maximum(epsilon, 1e-13 * size)[..., None, None]  # no less than the rounding
+    inverse = np.linalg.inv(covariance + ridge * np.eye(size))
+    return (inverse + inverse.conj().mT) / 2

@@ -1,4 +1,10 @@
-"""Terms that a fit may lack: the peaks of its residual's spectrum, at every time scale."""
+"""Terms that a fit may lack: the peaks of its residual's spectrum, at every time scale.
+
+The periodogram of the residual times a decaying envelope is the matched filter for tones with that
+decay. Its peaks, at a few decays, are the candidates. Each is then scored exactly, by the sum of
+squares that it would remove once the fit's own columns and derivatives are projected out. This is
+orthogonal matching pursuit over a grid of rates that is our own, tuned with `search`.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +19,24 @@ from scipy.fft import next_fast_len
 from hankel_tl.backends import registry
 from hankel_tl.backends.arrays import conjugate
 from hankel_tl.backends.transform import Transform
+from hankel_tl.core.stack import in_blocks
 from hankel_tl.signal.fit.model import Model
 from hankel_tl.signal.fit.projection import Fit
 
 _LIFETIMES = 4
 """After this many time constants, a term has nothing left to add."""
+
+_SCALE_RATIO = 3.5
+"""Between neighbouring decays. A term halfway between two loses a tenth of its energy."""
+_SLOWEST, _QUICKEST = 5, 2
+"""The decays run from this many e-foldings in the record, to this many in one sample."""
+
+_LONG = 20_000
+"""Past this many samples a spectrum is dear, so it is coarser, and gives one peak."""
+_COARSE_PADDING, _FINE_PADDING, _STEADY_PEAKS = 2, 8, 3
+
+_LEAST_NOVELTY = 1e-9
+"""The share of a candidate's energy that must be new, to stand clear of rounding."""
 
 
 class Candidate(NamedTuple):
@@ -35,42 +54,56 @@ def candidates(fit: Fit) -> list[Candidate]:
     return list(map(Candidate, rates, 1 + trial.paired, _gains(fit, residual, trial)))
 
 
+def decay_rates(length: int) -> np.ndarray:
+    count = max(round(math.log(_QUICKEST * length / _SLOWEST, _SCALE_RATIO)), 0) + 1
+    return np.geomspace(min(_SLOWEST / length, 1), _QUICKEST, count)
+
+
 def _peaks(model: Model, residual: np.ndarray, is_even: bool) -> Iterator[complex]:
     length, residual = model.length, residual.reshape(-1, model.length)
-    decays = np.geomspace(min(5 / length, 1), 2, max(round(math.log(length / 2.5, 3.5)), 0) + 1)
     signs = {"undamped": [], "stable": [-1]}.get(str(model.constraint), [-1, 1])
-    for growth in np.append(0, np.outer(signs, decays)):
-        span = min(math.ceil(_LIFETIMES / abs(growth)), length) if growth else length
-        part = residual[:, -span:] if growth > 0 else residual[:, :span]
+    for growth in np.append(0, np.outer(signs, decay_rates(length))):
         if model.real or model.constraint == "real":
             yield complex(growth)
         if model.constraint == "real" or (model.real and not growth):
             yield complex(growth, np.pi)
-        if model.constraint != "real":
-            envelope = np.exp(growth * (np.arange(span) - (span - 1) * (growth > 0)))
+        if model.constraint == "real":
+            continue
+        if growth:
+            span = min(math.ceil(_LIFETIMES / abs(growth)), length)
+            envelope = np.exp(-abs(growth) * np.arange(span))
+            part = (
+                residual[:, -span:] * envelope[::-1]
+                if growth > 0
+                else residual[:, :span] * envelope
+            )
+            angles = _loudest(part, _COARSE_PADDING, 1)
+        else:
             # Across a long gap a peak has fringes, and the highest counts the cycles rightly.
-            padding = 2 if growth or (is_even and part.size > 20_000) else 8
-            for angle in _loudest(part * envelope, padding, 1 if growth or span > 20_000 else 3):
-                yield complex(growth, angle)
+            padding = _COARSE_PADDING if is_even and residual.size > _LONG else _FINE_PADDING
+            angles = _loudest(residual, padding, 1 if length > _LONG else _STEADY_PEAKS)
+        for angle in angles:
+            yield complex(growth, angle)
 
 
 def _loudest(rows: np.ndarray, padding: int, count: int) -> Iterator[float]:
     """The angular frequencies of the periodogram's highest peaks."""
     real = rows.dtype.kind == "f"
     length = 2 * next_fast_len(padding * rows.shape[1] // 2 + 4, real=True)
-    transform, step = Transform(registry.fft_for(rows), length, real), max(2**20 // length, 1)
+    transform = Transform(registry.fft_for(rows), length, real)
     power = np.zeros(length // 2 + 1 if real else length)
-    for start in range(0, len(rows), step):
-        power += (abs(transform.forward(rows[start : start + step])) ** 2).sum(axis=0)
+    for block in in_blocks(len(rows), length):
+        power += (abs(transform.forward(rows[block])) ** 2).sum(axis=0)
+    # A real signal's spectrum is mirrored at its ends, and a complex one's wraps round.
     around = np.concatenate([power[[1 if real else -1]], power, power[[-2 if real else 0]]])
     peaks = np.flatnonzero((power > around[:-2]) & (power >= around[2:]))
     for peak in [power.argmax()] if count == 1 else peaks[np.argsort(-power[peaks])[:count]]:
         before, top, after = around[peak : peak + 3]
-        place = peak + (after - before) / (2 * (2 * top - before - after) or 1)
-        if real and peak in (0, len(power) - 1):  # the real pole there is tried as well
-            yield np.pi * (peak > 0)
-            place = abs(peak - 0.25 * padding)
-        yield 2 * np.pi * (place / length - (2 * place > length))
+        place = peak + (after - before) / (2 * (2 * top - before - after) or 1)  # of a parabola
+        if real and peak in (0, len(power) - 1):  # try the real pole, and a slow pair beside it
+            yield np.pi if peak else 0.0
+            place = abs(peak - padding / 4)
+        yield 2 * np.pi * (place - length if 2 * place > length else place) / length
 
 
 def _gains(fit: Fit, residual: np.ndarray, trial: Model) -> np.ndarray:
@@ -81,6 +114,7 @@ def _gains(fit: Fit, residual: np.ndarray, trial: Model) -> np.ndarray:
     )
     for rows in samples.blocks(width + 8):
         distances = np.minimum(abs(rows.start - trial.anchors), abs(rows.stop - 1 - trial.anchors))
+        # Further from its peak, a candidate is below a billionth of it.
         alive = abs(trial.free.real) * distances < 5 * _LIFETIMES
         own = np.flatnonzero(alive[owners])
         table = samples.weighted(trial.with_rates(trial.free[alive]).table(rows, False), rows)
@@ -90,12 +124,13 @@ def _gains(fit: Fit, residual: np.ndarray, trial: Model) -> np.ndarray:
         overlaps[:, own] += adjoint @ residual[..., rows].swapaxes(1, 2)
     # Only what is new in a candidate counts, and that must stand clear of rounding.
     crossed = crossed @ fit.inverse
-    overlaps -= crossed[..., model.size :] @ fit.slack.swapaxes(1, 2)
+    overlaps -= crossed[..., model.size :] @ fit.projection.slack.mT
     sizes = gram.diagonal(0, 1, 2).real
     gram = gram - crossed @ conjugate(crossed).swapaxes(1, 2)
-    fresh = abs(gram.diagonal(0, 1, 2)) + 1e-9 * sizes + 1e-30
+    fresh = abs(gram.diagonal(0, 1, 2)) + _LEAST_NOVELTY * sizes + 1e-30
+    # The sine of a pair counts only for what its cosine does not explain.
     cosines, sines = owners[len(trial.free) :], np.arange(len(trial.free), len(owners))
-    bound = np.sqrt(fresh[:, cosines] * fresh[:, sines]) * (1 - 1e-9)
+    bound = np.sqrt(fresh[:, cosines] * fresh[:, sines]) * (1 - _LEAST_NOVELTY)
     shared = gram[:, cosines, sines].real.clip(-bound, bound)
     overlaps[:, sines] -= (shared / fresh[:, cosines])[..., None] * overlaps[:, cosines]
     fresh[:, sines] -= shared**2 / fresh[:, cosines]

@@ -8,11 +8,21 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from hankel_tl.decomposition.pencil import conjugate_partners
+from hankel_tl.decomposition.vandermonde.pencil import conjugate_partners
 
-_FASTEST = 46.0
-"""A term with this rate is a spike in the first or the last sample."""
-_RUN = 64
+FASTEST = 46.0
+"""A term with this rate changes by 1e20 in a step: it is a spike in the first or last sample."""
+
+# In line widths: two poles this close have merged, and are put this far from their middle.
+MERGED, SPLIT = 0.2, 0.3
+
+_RUN = 32
+"""Long tables are products of this many consecutive powers with every so-many-th power."""
+_DIRECT_UP_TO = 1000
+"""For so few entries, exponentials cost less than setting up those products."""
+
+_STRUCTURE = ("paired", "owners", "moving", "parameters", "_slope_pattern")
+"""The cached properties that a small change in the rates leaves as they are."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +32,8 @@ class Model:
     In a real signal an oscillating term stands for a conjugate pair of poles, and has two columns,
     its cosine and its sine. The columns are: every term, the sines, the trend, and then the
     derivatives of the free terms' columns with respect to their rates.
+
+    `free` may have a leading axis, for a batch of models in which the same terms are pairs.
     """
 
     length: int
@@ -34,60 +46,74 @@ class Model:
     def with_rates(self, rates: np.ndarray) -> Model:
         return replace(self, free=np.asarray(rates, complex))
 
+    def with_similar_rates(self, rates: np.ndarray) -> Model:
+        """Quicker, for rates of which the same ones are pairs."""
+        model = Model(self.length, self.real, self.constraint, self.trend_size, self.known, rates)
+        vars(model).update({name: getattr(self, name) for name in _STRUCTURE})
+        return model
+
     def with_poles(self, poles: np.ndarray) -> Model:
         """The nearest terms that the constraint allows. Those that would coincide are left out."""
         with np.errstate(divide="ignore"):
-            growth, angles = np.log(abs(poles)).clip(-_FASTEST, _FASTEST), np.angle(poles)
+            growth, angles = np.log(abs(poles)), np.angle(poles)
         on_axis = np.full(len(poles), self.constraint == "real")
         if self.real:
             partners, places = conjugate_partners(poles), np.arange(len(poles))
             on_axis, once = on_axis | (partners == places), partners >= places
             growth, angles, on_axis = growth[once], abs(angles[once]), on_axis[once]
-        angles = np.where(on_axis, np.pi * (abs(angles) > np.pi / 2), angles)
-        rates = np.unique(self._allowed(growth) + 1j * angles)
+        angles = np.where(on_axis, nearest_axis(angles), angles)
+        rates = np.unique(self.allowed(growth) + 1j * angles)
         return self.with_rates(rates[self.is_new(rates)])
 
     def is_new(self, rates: np.ndarray) -> np.ndarray:
-        taken = np.append(self.rates, [0] * (self.trend_size > 0))
+        """Whether each differs from every term here by more than rounding, over the record."""
+        taken = np.append(self.rates, 0) if self.trend_size else self.rates
         return (abs(rates[:, None] - taken) > 1e-9 / self.length).all(axis=1)
 
     def moved(self, step: np.ndarray) -> Model:
         """After a change in the `parameters`."""
         terms, directions = self.parameters
-        rates = self.free.copy()
-        np.add.at(rates, terms, step * directions)
-        angles = rates.imag
+        growth, angles = self.free.real.copy(), self.free.imag.copy()
+        growth[..., terms[directions == 1]] += step[..., directions == 1]
+        angles[..., terms[directions != 1]] += step[..., directions != 1]
         angles = np.where(abs(angles) > np.pi, angles - np.copysign(2 * np.pi, angles), angles)
-        angles = np.where(self.paired[: len(rates)], abs(angles).clip(1e-15, np.pi - 1e-15), angles)
-        return self.with_rates(self._allowed(rates.real) + 1j * angles)
+        if self.real:  # a pair must stay off the real axis, to remain a pair
+            inside = abs(angles).clip(1e-15, np.pi - 1e-15)
+            angles = np.where(self.paired[: angles.shape[-1]], inside, angles)
+        return self.with_similar_rates(self.allowed(growth) + 1j * angles)
 
-    def _allowed(self, growth: np.ndarray) -> np.ndarray:
+    def allowed(self, growth: np.ndarray) -> np.ndarray:
+        """The nearest rates of growth that the constraint allows."""
         if self.constraint == "undamped":
-            return np.zeros(len(growth))
-        return growth.clip(-_FASTEST, 0 if self.constraint == "stable" else _FASTEST)
+            return np.zeros(growth.shape)
+        return growth.clip(-FASTEST, 0 if self.constraint == "stable" else FASTEST)
 
     @cached_property
     def rates(self) -> np.ndarray:
-        return np.append(self.free, self.known)
+        """The free ones, and then the known ones."""
+        if not len(self.known):
+            return self.free
+        known = np.broadcast_to(self.known, (*self.free.shape[:-1], len(self.known)))
+        return np.concatenate([self.free, known], axis=-1)
 
     @cached_property
     def paired(self) -> np.ndarray:
-        return self.real & (self.rates.imag % np.pi != 0)
+        return self.real & (np.atleast_2d(self.rates)[0].imag % np.pi != 0)
 
-    @cached_property
+    @property
     def anchors(self) -> np.ndarray:
         """The sample at which each term peaks."""
-        return (self.rates.real > 0) * (self.length - 1)
+        return np.where(self.rates.real > 0, self.length - 1, 0)
 
     @cached_property
     def owners(self) -> np.ndarray:
         """The term of each column before the trend."""
-        return np.append(np.arange(len(self.rates)), np.flatnonzero(self.paired))
+        return np.append(np.arange(len(self.paired)), np.flatnonzero(self.paired))
 
     @cached_property
     def moving(self) -> np.ndarray:
         """The columns that have derivatives."""
-        return np.flatnonzero(self.owners < len(self.free))
+        return np.flatnonzero(self.owners < self.free.shape[-1])
 
     @property
     def rank(self) -> int:
@@ -101,69 +127,100 @@ class Model:
     @cached_property
     def parameters(self) -> tuple[np.ndarray, np.ndarray]:
         """For each real parameter, its term, and whether it moves the rate by 1 or by i."""
-        terms = np.arange(len(self.free))
-        decays = terms[: 0 if self.constraint == "undamped" else None]
+        terms = np.arange(self.free.shape[-1])
+        decays = terms[:0] if self.constraint == "undamped" else terms
         turns = terms[self.paired[terms] | (not self.real and self.constraint != "real")]
         return np.append(decays, turns), np.repeat([1, 1j], [len(decays), len(turns)])
 
     @property
+    def rate_freedom(self) -> float:
+        """The degrees of freedom in the rates, counted in samples. A complex sample has two."""
+        return len(self.parameters[0]) / (1 if self.real else 2)
+
+    @property
     def widths(self) -> np.ndarray:
         """The change in each free rate that makes it a different term."""
-        return 0.7 * abs(self.free.real) + 3 / self.length
+        return line_widths(self.free.real, self.length)
 
     def amplitudes(self, coefficients: np.ndarray) -> np.ndarray:
         """One complex number for each term, from the columns' coefficients along the last axis."""
-        result = coefficients[..., : len(self.rates)].astype(complex)
-        result[..., self.paired] -= 1j * coefficients[..., len(self.rates) : len(self.owners)]
+        count = len(self.paired)
+        result = coefficients[..., :count].astype(complex)
+        if self.real:
+            result[..., self.paired] -= 1j * coefficients[..., count : len(self.owners)]
         return result
+
+    @cached_property
+    def _slope_pattern(self) -> np.ndarray:
+        """What a term's amplitude is multiplied by, for each derivative column and parameter."""
+        terms, directions = self.parameters
+        is_sine = self.moving[:, None] >= len(self.paired)
+        own = self.owners[self.moving, None] == terms
+        return np.where(own, np.where(is_sine, 1j * directions, directions), 0)
 
     def slopes(self, coefficients: np.ndarray) -> np.ndarray:
         """The derivative columns' coefficients for a unit change in each parameter."""
-        terms, directions = self.parameters
-        change = self.amplitudes(coefficients)[..., None, terms] * directions
-        change = change * (self.owners[self.moving, None] == terms)
-        if not self.real:
-            return change
-        return np.where(self.moving[:, None] < len(self.rates), change.real, -change.imag)
+        change = self.amplitudes(coefficients)[..., None, self.parameters[0]] * self._slope_pattern
+        return change.real if self.real else change
 
     def table(self, rows: slice, derivatives: bool = True) -> np.ndarray:
         """The columns at these samples, one to a row."""
-        count, k = rows.stop - rows.start, np.arange(rows.start, rows.stop)
-        if count <= 2 * _RUN:
+        k = np.arange(rows.start, rows.stop)
+        if len(k) <= 2 * _RUN or len(k) * self.rates.size <= _DIRECT_UP_TO:
             return self.table_at(k, derivatives)
-        # Each term is built outwards from its larger end, as a product of two short tables.
-        growing = self.anchors > 0
-        signs = np.where(growing, -1, 1)[:, None]
-        starts = np.where(growing, k[-1], k[0])[:, None] + signs * np.arange(0, count, _RUN)
-        runs = _flushed(np.exp(self.rates[:, None] * signs * np.arange(_RUN)))
-        waves = _flushed(self._waves(starts))[:, :, None] * runs[:, None]
-        waves = waves.reshape(len(signs), starts.shape[1] * _RUN)[:, :count]
-        for term in np.flatnonzero(growing):
-            waves[term] = waves[term, ::-1]
+        # Each term is built outwards from its larger end, so that nothing overflows.
+        growing = self.rates.real > 0
+        signs = np.where(growing, -1, 1)[..., None]
+        starts = np.where(growing, k[-1], k[0])[..., None] + signs * np.arange(0, len(k), _RUN)
+        runs = _flushed(np.exp(self._exponents * signs * np.arange(_RUN)))
+        waves = _flushed(self._waves(starts))[..., None] * runs[..., None, :]
+        waves = waves.reshape(*growing.shape, -1)[..., : len(k)]
+        if growing.any():
+            waves[growing] = waves[growing][:, ::-1]
         return self._columns(waves, k, derivatives)
 
     def table_at(self, k: np.ndarray, derivatives: bool = True) -> np.ndarray:
         return self._columns(self._waves(k), k, derivatives)
 
+    @property
+    def _exponents(self) -> np.ndarray:
+        """The rates as a column, real if they can be."""
+        return (self.rates if self.rates.imag.any() else self.rates.real)[..., None]
+
     def _waves(self, k: np.ndarray) -> np.ndarray:
-        rates = self.rates[:, None]
-        return np.exp(rates.real * (k - self.anchors[:, None]) + 1j * (rates.imag * k))
+        rates = self._exponents
+        growth = rates.real * (k - self.anchors[..., None])
+        return np.exp(growth if rates.dtype.kind == "f" else growth + 1j * (rates.imag * k))
 
     def _columns(self, waves: np.ndarray, k: np.ndarray, derivatives: bool) -> np.ndarray:
-        terms, size = len(self.rates), self.size
-        table = np.empty((size + self.rank * derivatives, len(k)), float if self.real else complex)
-        table[:terms] = waves.real if self.real else waves
-        table[terms : len(self.owners)] = waves.imag[self.paired]
+        terms, size = len(self.paired), self.size
+        width = size + self.rank if derivatives else size
+        table = np.empty((*waves.shape[:-2], width, len(k)), float if self.real else complex)
+        table[..., :terms, :] = waves.real if self.real else waves
+        if len(self.owners) > terms:
+            table[..., terms : len(self.owners), :] = waves.imag[..., self.paired, :]
         if self.trend_size:
-            table[len(self.owners) : size] = trend_table(k, self.length, self.trend_size)
+            table[..., len(self.owners) : size, :] = trend_table(k, self.length, self.trend_size)
         if derivatives:
-            distances = k - self.anchors[self.owners[self.moving], None].astype(float)
-            np.multiply(table[self.moving], distances, out=table[size:])
+            distances = k - self.anchors[..., self.owners[self.moving], None].astype(float)
+            np.multiply(table[..., self.moving, :], distances, out=table[..., size:, :])
         return table
+
+
+def line_widths(growth: np.ndarray, length: int | np.ndarray) -> np.ndarray:
+    """About the half width of a term's spectral line: from its decay, and from the record's end."""
+    return 0.7 * abs(growth) + 3 / length
+
+
+def nearest_axis(angles: np.ndarray) -> np.ndarray:
+    """0 for a positive real pole, or π for a negative one."""
+    return np.where(abs(angles) > np.pi / 2, np.pi, 0.0)
 
 
 def trend_table(k: np.ndarray, length: int, size: int) -> np.ndarray:
     """Legendre's polynomials over the record, which are far from dependent at any degree."""
+    if size == 1:  # the usual case, in a tenth of the time
+        return np.ones((1, len(k)))
     return legvander(2 * k / max(length - 1, 1) - 1, size - 1).T
 
 

@@ -1,7 +1,13 @@
 """What a residual says of the noise: its memory, its changes in size, and what channels share.
 
+Memory is an autoregression, from the Yule-Walker equations by Levinson's recursion, of the order
+that the Bayesian information criterion picks. Changes in size are steps, found by binary
+segmentation with a likelihood-ratio test. Channels share noise if their correlation matrix is
+further from the identity than sampling explains.
+
 Each departure from white noise is adopted only on strong evidence, so that for white noise the
-standard errors are the classical ones.
+standard errors are the classical ones. The thresholds are our own, and were tuned on the coverage
+and the false terms of benchmarks/reliability.py.
 """
 
 from __future__ import annotations
@@ -17,7 +23,24 @@ from hankel_tl.signal.fit.projection import Fit
 _FEWEST = 40
 """Fewer degrees of freedom in time cannot tell one kind of noise from another."""
 _LONGEST_MEMORY = 20
+_SAMPLES_FOR_A_LAG = 10
+_MEMORY_MARGIN = 6.0
+"""By this much an autoregression must beat white noise, in the information criterion."""
+_LARGEST_REFLECTION = 0.95
+"""Stands in for a coefficient of 1 or more, which correlations taken across gaps can give."""
+
 _SHORTEST_STRETCH = 8
+_FIRST_STEP_PENALTY, _LATER_STEP_PENALTY = 18.0, 8.0
+"""In twice the log likelihood ratio. Once the noise is known to vary, less evidence is needed."""
+_CUTS_TRIED = 60
+"""From each end of a stretch, spaced geometrically."""
+_MOST_POOLED = 4
+"""Channels may differ in their profiles, so they count as at most this many witnesses of one."""
+_QUIETEST = 0.3
+"""Where the noise dies out, what is left is the fit's own smooth error, and must not count."""
+
+_RINGING = 2000
+"""The samples past the record's end for which the noise's filter is followed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +81,15 @@ class Noise:
         pooled = samples.channels**2 / (samples.channels + sharing)
         pooled = min(pooled, max(spare / (fit.model.size + fit.rank + 1) ** 2, 1))
         whitener, correlations = _autoregression(residual, seen, pooled * spare)
-        memory = 1 + 2 * float((abs(correlations) ** 2).sum()) * (len(whitener) > 1)
+        memory = 1.0  # the samples that are worth one independent one, for a variance
+        if len(whitener) > 1:
+            memory += 2 * float((abs(correlations) ** 2).sum())
         energy = (abs(residual) ** 2).sum(axis=0)
-        worth = min(pooled, 4) / samples.channels / memory * (1 if samples.real else 2)
-        if (profile := _profile(energy, counts, worth)) is not None:
-            profile = _profile(energy, counts - _leverage(fit), worth)
+        freedom = min(pooled, _MOST_POOLED) / samples.channels / memory * (1 if samples.real else 2)
+        if (profile := _profile(energy, counts, freedom)) is not None:
+            profile = _profile(energy, counts - _leverage(fit), freedom)
         if profile is not None:
-            # Where the noise dies out, what is left is the fit's own smooth error.
-            whitener = _autoregression(residual / profile.clip(0.3), seen, pooled * spare)[0]
+            whitener = _autoregression(residual / profile.clip(_QUIETEST), seen, pooled * spare)[0]
             residual = residual / profile
         return cls(whitener, profile, *_across(residual, seen, spare / memory))
 
@@ -80,7 +104,7 @@ class Noise:
         covariance = np.zeros_like(fit.triangle)
         for rows in [*samples.blocks(width), None]:
             if rows is None:  # the filter rings on
-                basis = np.zeros((*state.shape[:2], min(samples.length, 2000)))
+                basis = np.zeros((*state.shape[:2], min(samples.length, _RINGING)))
             else:
                 basis = fit.inverse.swapaxes(1, 2) @ samples.weighted(fit.model.table(rows), rows)
                 basis = basis if self.profile is None else basis * self.profile[rows]
@@ -100,6 +124,7 @@ def _across(
     root *= math.sqrt(channels) / np.linalg.norm(root)
     gram = root @ conjugate(root).T if channels <= length else conjugate(root).T @ root
     excess = np.vdot(gram, gram).real - channels - channels * (channels + 1) / spare
+    # Sampling gives the excess a deviation of about 2 (channels + 1) / spare. This is four of them.
     if excess < (8 * channels + 16) / spare + 0.01 * channels**2 / spare:
         return None, 0
     if channels <= length:
@@ -111,9 +136,9 @@ def _across(
 def _autoregression(
     residual: np.ndarray, seen: np.ndarray, count: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The Yule-Walker filter of the order that Schwarz's criterion picks, and the correlations."""
+    """The Yule-Walker filter of the order that the criterion picks, and the correlations."""
     length, whole = residual.shape[1], seen.all()
-    lags = range(min(_LONGEST_MEMORY, length // 10) + 1)
+    lags = range(min(_LONGEST_MEMORY, length // _SAMPLES_FOR_A_LAG) + 1)
     sums = np.array([np.vecdot(residual[:, : length - i], residual[:, i:]).sum() for i in lags])
     shares = np.ones(len(lags))
     if not whole:
@@ -121,11 +146,13 @@ def _autoregression(
         shares = np.array(pairs) / pairs[0]
     correlations = sums / np.maximum(shares, 0.01) / sums[0].real
     best = whitener = np.ones(1, residual.dtype)
-    variance, score, least = 1.0, 0.0, -6.0 if residual.dtype.kind == "f" else -3.0
+    variance, score, least = 1.0, 0.0, -_MEMORY_MARGIN
+    if residual.dtype.kind == "c":  # the score is then half of the criterion
+        least /= 2
     for order in lags[1:]:
         reflection = -(whitener @ correlations[order:0:-1]) / variance
-        if abs(reflection) >= 1:  # correlations taken across gaps need not be consistent
-            reflection *= 0.95 / abs(reflection)
+        if abs(reflection) >= 1:
+            reflection *= _LARGEST_REFLECTION / abs(reflection)
         whitener = np.append(whitener, 0) + reflection * np.append(0, whitener[::-1].conj())
         kept = 1 - abs(reflection) ** 2
         gain = -math.log(kept) if whole else (1 - kept) * variance**2
@@ -135,28 +162,29 @@ def _autoregression(
     return best, correlations[1:]
 
 
-def _profile(energy: np.ndarray, counts: np.ndarray, worth: float) -> np.ndarray | None:
-    """Steps in the size of the noise, found by splitting. `worth` is a sample's freedom."""
+def _profile(energy: np.ndarray, counts: np.ndarray, freedom: float) -> np.ndarray | None:
+    """Steps in the size of the noise, found by splitting. `freedom` is that of a sample."""
+    # The small additions keep a silent or an empty stretch from a logarithm of zero.
     sums = np.append(0, np.cumsum(energy + 1e-8 * energy.mean() * counts / counts.mean()))
     totals = np.append(0, np.cumsum(counts + 1e-3))
-    shortest = max(_SHORTEST_STRETCH, 3 / worth / counts.max()) * counts.max()
+    shortest = max(_SHORTEST_STRETCH, 3 / freedom / counts.max()) * counts.max()
 
     def misfit(start: np.ndarray | int, stop: np.ndarray | int) -> np.ndarray:
         count = totals[stop] - totals[start]
-        return worth * count * np.log(np.maximum(sums[stop] - sums[start], 1e-300) / count)
+        return freedom * count * np.log(np.maximum(sums[stop] - sums[start], 1e-300) / count)
 
-    variances, pending, price = np.empty(len(energy)), [(0, len(energy))], 18.0
+    variances, pending, penalty = np.empty(len(energy)), [(0, len(energy))], _FIRST_STEP_PENALTY
     while pending:
         start, stop = pending.pop()
-        offsets = np.geomspace(1, max((stop - start) / 2, 1), 60).astype(int)
+        offsets = np.geomspace(1, max((stop - start) / 2, 1), _CUTS_TRIED).astype(int)
         cuts = np.append(start + offsets, stop - offsets)
         cuts = cuts[
             np.minimum(totals[cuts] - totals[start], totals[stop] - totals[cuts]) >= shortest
         ]
         gains = misfit(start, stop) - misfit(start, cuts) - misfit(cuts, stop)
-        if gains.max(initial=0) > price:
-            # Once the noise is known to vary, less evidence is needed for each further step.
-            pending, price = [*pending, (start, cut := cuts[gains.argmax()]), (cut, stop)], 8
+        if gains.max(initial=0) > penalty:
+            cut, penalty = cuts[gains.argmax()], _LATER_STEP_PENALTY
+            pending += [(start, cut), (cut, stop)]
         elif stop - start == len(energy):
             return None
         else:

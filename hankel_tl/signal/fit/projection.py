@@ -1,43 +1,53 @@
-"""The best coefficients for given rates: the linear half of variable projection.
-
-One triangular factor of the columns and their derivatives, built from blocks of samples, gives
-the coefficients, the cost and Kaufman's approximation of the Jacobian.
-"""
+"""The best coefficients for given rates, in channels that share them: see `linalg.projection`."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hankel_tl.backends.arrays import conjugate
-from hankel_tl.decomposition.pencil import triangular_factor
+from hankel_tl.linalg.dense import triangular_factor
+from hankel_tl.linalg.projection import (
+    Block,
+    Projection,
+    by_gram,
+    by_reflections,
+    solved,
+    squared_norms,
+)
 from hankel_tl.signal.fit.model import Model
 from hankel_tl.signal.fit.samples import Samples
 
-_RIDGE = 1e-15
+RIDGE = 1e-15
 """Keeps the factor invertible when a column lies wholly in a gap."""
-_GRAM_FROM = 200_000
 
-Reduction = tuple[np.ndarray, np.ndarray, float]
-"""The factor R, the data in the basis Q, and the squared norm of the rest of the data."""
+_GRAM_FROM = 200_000
+"""Multiplications from which Cholesky's QR repays the checks that it needs."""
+_MAX_GRAM_CONDITION = 1e5
+"""Its square times the rounding unit, the error of Cholesky's QR, is then about 1e-6."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     samples: Samples
     model: Model
-    coefficients: np.ndarray
-    """Of shape (groups, channels, columns)."""
+    projection: Projection
+    """With a problem for each group of channels."""
     squares: float
     """The weighted sum of squared residuals."""
     floor: float
     """The sum of squares that rounding could leave."""
-    triangle: np.ndarray
-    """R, for each group."""
-    slack: np.ndarray
-    """The part of the residual that the derivatives span, in the basis Q."""
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """Of shape (groups, channels, columns)."""
+        return self.projection.coefficients
+
+    @property
+    def triangle(self) -> np.ndarray:
+        return self.projection.triangle
 
     @property
     def rank(self) -> int:
@@ -46,8 +56,7 @@ class Fit:
     @property
     def freedom(self) -> float:
         """The number of samples, less that of the parameters."""
-        nonlinear = len(self.model.parameters[0]) / (1 if self.model.real else 2)
-        return self.samples.count - self.coefficients.size - nonlinear
+        return self.samples.count - self.coefficients.size - self.model.rate_freedom
 
     @property
     def is_exact(self) -> bool:
@@ -69,96 +78,77 @@ class Fit:
         return np.linalg.inv(self.triangle)
 
     @cached_property
-    def jacobian(self) -> np.ndarray:
-        """Of `slack`, with a last axis for the parameters."""
-        size = self.model.size
-        return self.triangle[:, None, size:, size:] @ self.model.slopes(self.coefficients)
-
-    @cached_property
     def linearised(self) -> tuple[np.ndarray, np.ndarray]:
         """The real triangular system whose solution is the Gauss-Newton step."""
-        count = self.jacobian.shape[-1]
-        both = np.concatenate([self.jacobian, self.slack[..., None]], axis=3).reshape(-1, count + 1)
-        parts = [both] if self.model.real else [both.real, both.imag]
-        triangle = triangular_factor(np.vstack([*parts, np.zeros((count, count + 1))]))
-        return triangle[:count, :count], triangle[:count, count]
+        system = linearised(self.model, self.projection, pooled=True)
+        return system[0][0], system[1][0]
+
+
+def linearised(model: Model, projection: Projection, pooled: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Newton systems in real parameters: one for each group, or one `pooled` for all."""
+    jacobian = projection.jacobian(model.slopes(projection.coefficients))
+    groups, channels, rank, count = jacobian.shape
+    both = np.concatenate([jacobian, projection.slack[..., None]], axis=3)
+    problems = 1 if pooled else groups
+    both = both.reshape(problems, groups // problems * channels * rank, count + 1)
+    if not model.real:
+        both = np.concatenate([both.real, both.imag], axis=1)
+    if both.shape[1] != count:  # a square system is as small as it can be
+        both = triangular_factor(both)[:, :count]
+    return both[..., :count], both[..., count]
 
 
 def project(samples: Samples, model: Model, near: Fit | None = None) -> Fit:
     """`near` is a fit with about the same rates, which saves work."""
-    size, width = model.size, model.size + model.rank
-    guess = np.zeros((*samples.data.shape[:2], size), samples.data.dtype)
-    if samples.length * len(guess) * width**2 >= _GRAM_FROM:
-        start = guess if near is None else near.coefficients
-        for _ in range(2 if near is None or _condition(near.triangle) < 1e5 else 0):
-            reduction = _by_gram(samples, model, start)
-            if reduction is None or (condition := _condition(reduction[0])) > 1e5:
-                break
-            fit = _solved(samples, model, start, *reduction)
-            if 1e-6 * condition**2 * _squared(reduction[1][:, :size]) <= fit.squares:
-                return fit
-            start = fit.coefficients  # the sum of squares was a difference of large numbers
-    return _solved(samples, model, guess, *_by_reflections(samples, model))
+    width = model.size + model.rank
+    is_large = samples.length * len(samples.data) * width**2 >= _GRAM_FROM
+    if is_large and (fit := _by_gram(samples, model, near)):
+        return fit
+    return _fit(samples, model, solved(by_reflections(_blocks(samples, model), RIDGE), model.size))
 
 
-def _solved(
-    samples: Samples,
-    model: Model,
-    guess: np.ndarray,
-    triangle: np.ndarray,
-    projected: np.ndarray,
-    rest: float,
-) -> Fit:
-    size = model.size
-    own, slack = triangle[:, :size, :size], projected[:, size:].swapaxes(1, 2)
-    coefficients = guess + np.linalg.solve(own, projected[:, :size]).swapaxes(1, 2)
-    # Terms that cancel cannot be added up any more accurately than this.
-    rounding = _squared(1e-16 * coefficients * np.linalg.norm(own, axis=1)[:, None])
-    squares, floor = rest + _squared(slack) + rounding, samples.floor + 100 * rounding
-    return Fit(samples, model, coefficients, squares, floor, triangle, slack)
+def _by_gram(samples: Samples, model: Model, near: Fit | None) -> Fit | None:
+    """The fit as a correction to a guess, or None if this quick way would be inaccurate."""
+    if near is None:
+        guess = np.zeros((*samples.data.shape[:2], model.size), samples.data.dtype)
+    elif _condition(near.triangle) < _MAX_GRAM_CONDITION:
+        guess = near.coefficients
+    else:
+        return None
+    for _ in range(2):
+        reduction = by_gram(_blocks(samples, model, guess))
+        if reduction is None or (condition := _condition(reduction.triangle)) > _MAX_GRAM_CONDITION:
+            return None
+        correction = solved(reduction, model.size)
+        guess = guess + correction.coefficients
+        fit = _fit(samples, model, correction._replace(coefficients=guess))
+        # The sum of squares is a difference. This leaves it right to 1e-10.
+        removed = squared_norms(reduction.projected[:, : model.size]).sum()
+        if 1e-6 * condition**2 * removed <= fit.squares:
+            return fit
+    return None
 
 
-def _by_reflections(samples: Samples, model: Model) -> Reduction:
-    (groups, channels, _), width = samples.data.shape, model.size + model.rank
-    triangle, rest = np.tile(_RIDGE * np.eye(width), (groups, 1, 1)), 0.0
-    projected = np.zeros((groups, width, channels))
-    for rows in samples.blocks(width):
-        table, data = (
-            np.concatenate([old.swapaxes(1, 2), samples.weighted(new, rows)], axis=2)
-            for old, new in ((triangle, model.table(rows)), (projected, samples.data[..., rows]))
-        )
-        if channels <= width:  # Q is not needed, which halves the work
-            both = triangular_factor(np.concatenate([table, data], axis=1).swapaxes(1, 2))
-            triangle, projected = both[:, :width, :width], both[:, :width, width:]
-            rest += _squared(both[:, width:])
-        else:
-            basis, triangle = np.linalg.qr(table.swapaxes(1, 2))
-            projected = (data @ conjugate(basis)).swapaxes(1, 2)
-            rest += _squared(data.swapaxes(1, 2) - basis @ projected)
-    return triangle, projected, rest
-
-
-def _by_gram(samples: Samples, model: Model, guess: np.ndarray) -> Reduction | None:
-    """Of the residual of `guess`. Several times quicker, for columns far from dependent."""
-    gram, overlaps, total = np.zeros(()), np.zeros(()), 0.0
+def _blocks(samples: Samples, model: Model, guess: np.ndarray | None = None) -> Iterator[Block]:
     for rows in samples.blocks(model.size + model.rank):
         table = samples.weighted(model.table(rows), rows)
-        residual = samples.weighted(samples.data[..., rows], rows) - guess @ table[:, : model.size]
-        adjoint = conjugate(table)
-        gram = gram + adjoint @ table.swapaxes(1, 2)
-        overlaps, total = overlaps + adjoint @ residual.swapaxes(1, 2), total + _squared(residual)
-    try:
-        lower = np.linalg.cholesky(gram)
-    except np.linalg.LinAlgError:
-        return None
-    projected = np.linalg.solve(lower, overlaps)
-    return conjugate(lower).swapaxes(1, 2), projected, max(total - _squared(projected), 0)
+        data = samples.weighted(samples.data[..., rows], rows)
+        yield table, data if guess is None else data - guess @ table[:, : model.size]
+
+
+def _fit(samples: Samples, model: Model, projection: Projection) -> Fit:
+    rounding = float(cancellation_error(projection).sum())
+    squares = float(projection.squares.sum()) + rounding
+    return Fit(samples, model, projection, squares, samples.floor + 100 * rounding)
+
+
+def cancellation_error(projection: Projection) -> np.ndarray:
+    """The squared error with which terms of these sizes can be added up, for each group."""
+    columns = projection.triangle[:, :, : projection.coefficients.shape[-1]].mT
+    sizes = abs(projection.coefficients) ** 2 * np.vecdot(columns, columns).real[:, None]
+    return 1e-32 * sizes.sum(axis=(1, 2))  # the square of the rounding unit
 
 
 def _condition(triangle: np.ndarray) -> float:
     """About the condition number, with columns of equal size."""
     return float(abs(np.linalg.inv(triangle / np.linalg.norm(triangle, axis=1)[:, None])).max())
-
-
-def _squared(values: np.ndarray) -> float:
-    return float(np.vdot(values, values).real)

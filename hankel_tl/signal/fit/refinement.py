@@ -1,67 +1,82 @@
-"""Moving the rates to the nearest least-squares fit, by Gauss-Newton steps in a trust region."""
+"""Moving the rates to the nearest least-squares fit, by `linalg`'s Levenberg-Marquardt method.
+
+The trust region is measured in the terms' own line widths. Weak terms then take short steps,
+without holding back the strong ones.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from hankel_tl.linalg.least_squares import Step, levenberg_marquardt, step_within
 from hankel_tl.progress import Tick
+from hankel_tl.signal.fit.model import Model
 from hankel_tl.signal.fit.projection import Fit, project
 
-_DAMPINGS = np.append(0, np.geomspace(1e-32, 1e4, 120))[:, None]
+MAX_RADIUS = 1.0
+"""A term that moves further than its width is another term."""
+
+_OPTIMISM = 4
+"""A fit is given up if this many times its predicted gain would not reach the goal."""
 
 
-def refine(fit: Fit, n_iter_max: int, tol: float, tick: Tick) -> tuple[Fit, bool]:
+def refine(
+    fit: Fit, n_iter_max: int, tol: float, tick: Tick, goal: float = np.inf
+) -> tuple[Fit, bool]:
     """The fit, and whether it has settled to `tol` standard errors.
 
-    The region is measured in the terms' own widths. Weak terms then take short steps, without
-    holding back the strong ones.
+    It stops early if its sum of squares is plainly not going to fall below `goal`.
     """
-    radius, history = 1.0, [fit.squares]
-    for _ in range(n_iter_max):
-        negligible = tol**2 * fit.squares / fit.samples.count
-        matrix, target, scales = _system(fit)
-        crawling = len(history) > 10 and history[-11] - fit.squares < 100 * negligible
+    descent = _SharedRates(tol, goal)
+    found = levenberg_marquardt(descent, fit, n_iter_max, MAX_RADIUS, MAX_RADIUS, tick)
+    return found.state, bool(found.converged[0])
+
+
+@dataclass(frozen=True)
+class _SharedRates:
+    tol: float
+    goal: float
+
+    def cost(self, fit: Fit) -> float:
+        return fit.squares
+
+    def step(self, fit: Fit, radius: np.ndarray) -> Step:
+        matrix, target = fit.linearised
         # Where terms cancel, the floor is mostly their own rounding, which no step can remove.
         exact = fit.squares < max(1e-3 * fit.samples.floor, fit.floor - fit.samples.floor)
-        if not target @ target > negligible or exact or crawling:
-            return fit, True
-        step = _step_within(matrix, target, radius)
-        promised = target @ target - ((target - matrix @ step) ** 2).sum()
-        model = fit.model.moved(step * scales)
-        if (
-            promised < max(1e-3 * negligible, 1e-15 * fit.squares)
-            or (model.free == fit.model.free).all()
-        ):
-            return fit, True
-        trial = project(fit.samples, model, fit)
-        tick()
-        if (gain := fit.squares - trial.squares) < 0.25 * promised:
-            radius = abs(step).max() / 3
-        elif gain > 0.6 * promised:
-            radius = min(max(radius, 2.5 * abs(step).max()), 1)
-        if gain > 0:
-            fit = trial
-            history.append(fit.squares)
-        elif fit.is_exact:
-            return fit, True
-    return fit, False
+        hopeless = fit.squares - _OPTIMISM * (target @ target) > self.goal
+        if exact or hopeless or not len(target):
+            return Step(None, 0.0, 0.0)
+        squares = np.array([fit.squares])
+        negligible = self.tol**2 * squares / fit.samples.count
+        return rate_step(fit.model, matrix[None], target[None], radius, squares, negligible)
+
+    def moved(self, fit: Fit, change: np.ndarray) -> Fit:
+        return project(fit.samples, fit.model.moved(change[0]), fit)
 
 
-def _system(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In units of the widths, with no room for a rate that presses against its bound."""
-    (matrix, target), model = fit.linearised, fit.model
+def rate_step(
+    model: Model,
+    matrix: np.ndarray,
+    target: np.ndarray,
+    radius: np.ndarray,
+    squares: np.ndarray,
+    negligible: np.ndarray,
+) -> Step:
+    """A step in the parameters of each problem, unless the most that it can gain is negligible."""
     terms, directions = model.parameters
-    scales = model.widths[terms]
-    if model.constraint == "stable":
-        held = (directions == 1) & (model.free.real[terms] == 0) & (target @ matrix > 0)
-        basis = np.linalg.qr(matrix[:, ~held])[0]
-        scales, target = scales * ~held, basis @ (target @ basis)
-    return matrix * scales, target, scales
-
-
-def _step_within(matrix: np.ndarray, target: np.ndarray, radius: float) -> np.ndarray:
-    """The least damped step that moves no parameter further than `radius`."""
-    left, values, right = np.linalg.svd(matrix)
-    damping = _DAMPINGS * values[0] * max(values[0], np.linalg.norm(target) / radius)
-    steps = (target @ left * values / (values**2 + damping + 1e-300)) @ right
-    return steps[np.argmax(abs(steps).max(axis=1) <= radius)]
+    scales = np.atleast_2d(model.widths)[:, terms]
+    if model.constraint == "stable":  # a rate that presses against its bound stays there
+        at_bound = (directions == 1) & (np.atleast_2d(model.free).real[:, terms] == 0)
+        scales = np.where(at_bound & ((target[:, None] @ matrix)[:, 0] > 0), 0, scales)
+        most = step_within(matrix * scales[:, None], target, np.full(len(target), np.inf))[1]
+    else:
+        most = np.vecdot(target, target)
+    step, predicted = step_within(matrix * scales[:, None], target, radius)
+    # A radius so small that the gain is lost in rounding means that no step succeeds.
+    stuck = predicted < np.maximum(1e-3 * negligible, 1e-15 * squares)
+    predicted = np.where((most > negligible) & ~stuck, predicted, 0)
+    # Ten times the negligible gain is a move of three times the tolerance.
+    return Step(step * scales, predicted, abs(step).max(axis=1), 10 * negligible)

@@ -3,109 +3,143 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
 from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
 from hankel_tl.signal.fit.noise import Noise
 from hankel_tl.signal.fit.projection import Fit
+from hankel_tl.signal.fit.result import ExponentialFit, Span
 from hankel_tl.signal.fit.uncertainty import Uncertainty
 from hankel_tl.signal.records.record import Frame
-from hankel_tl.signal.result import ExponentialFit, Span
+
+OF_THE_RATES = ("poles", "frequency", "damping", "frequency_error", "damping_error", "_anchors")
+"""The fields that have a column for each model. The others have one for each channel."""
+
+
+class Estimate(NamedTuple):
+    """One model for all channels, or a batch with one for each."""
+
+    coefficients: np.ndarray
+    """Of shape (groups, channels, columns), in the data's units."""
+    uncertainty: Uncertainty
+    offset: int
+    """The number of the model's first sample."""
 
 
 def report(
     fit: Fit, noise: Noise, singular_values: np.ndarray, converged: bool, frame: Frame, dt: float
 ) -> ExponentialFit:
-    samples, model, uncertainty = fit.samples, fit.model, Uncertainty.of(fit, noise)
-    rates, terms = model.rates[model.owners], model.owners
-    mirrored = np.arange(len(terms)) >= len(model.rates)
-    order = np.lexsort((-rates.real, np.where(mirrored, rates.imag, -rates.imag), abs(rates.imag)))
-    terms, mirrored = terms[order], mirrored[order]
-
-    coefficients = fit.coefficients.reshape(samples.channels, -1) * samples.scale
-    anchored = (
-        model.amplitudes(coefficients).T * np.exp(1j * model.rates.imag * model.anchors)[:, None]
+    samples, squares = fit.samples, fit.squares
+    if not samples.is_even:
+        squares = float(np.linalg.norm((samples.data - fit.values)[samples.observed])) ** 2
+    return single_result(
+        Estimate(fit.coefficients * samples.scale, Uncertainty.of(fit, noise), samples.offset),
+        frame,
+        frame.channels,
+        dt,
+        singular_values=arrays.like(singular_values * samples.scale, frame.template),
+        residual=math.sqrt(squares) / (float(np.linalg.norm(samples.data)) or 1),
+        rms=math.sqrt(squares / samples.count) * samples.scale,
+        converged=converged,
     )
-    anchored = anchored[terms] / (1 + model.paired[terms, None])
-    anchored = np.where(mirrored[:, None], anchored.conj(), anchored)
-    rates = np.where(mirrored, model.rates[terms].conj(), model.rates[terms])
-    poles = np.where(rates.imag == np.pi, -np.exp(rates.real), np.exp(rates))
-    anchors, rate_errors = model.anchors[terms] + samples.offset, uncertainty.of_rates()[terms]
-    relative, phase_error = (errors[terms] for errors in _relative_errors(fit, uncertainty))
-    legendre = coefficients[:, len(model.owners) :].T
+
+
+def single_result(
+    estimate: Estimate, frame: Frame, channels: tuple[int, ...], dt: float, **quality: Array
+) -> ExponentialFit:
+    model = estimate.uncertainty.model
+    fields: dict[str, Array] = {}
+    found = result_fields(estimate, dt, frame.template)
+    legendre = found.pop("_legendre")
+    for name, values in found.items():
+        values = values[:, 0] if name in OF_THE_RATES else values.reshape(len(values), *channels)
+        fields[name] = values if name.startswith("_") else arrays.like(values, frame.template)
+    return ExponentialFit(
+        **fields,
+        **quality,
+        dt=dt,
+        real=model.real,
+        _poles=found["poles"][:, 0].copy(),
+        _span=Span(estimate.offset, model.length, frame.axes[0]),
+        _legendre=legendre,
+        _known=len(model.owners) - model.rank,
+        _uncertainty=estimate.uncertainty,
+    )
+
+
+def result_fields(estimate: Estimate, dt: float, template: Array) -> dict[str, np.ndarray]:
+    """A row for each pole or each power of the trend, and a column for each model or channel."""
+    uncertainty, model = estimate.uncertainty, estimate.uncertainty.model
+    coefficients = estimate.coefficients.reshape(math.prod(estimate.coefficients.shape[:2]), -1)
+    terms, is_pair = model.owners, model.paired[model.owners, None]
+    # The sine column of a pair becomes the conjugate pole.
+    mirrored = np.arange(len(terms))[:, None] >= len(model.paired)
+    rates, peaks = (np.atleast_2d(x).T[terms] for x in (model.rates, model.anchors))
+    anchored = model.amplitudes(coefficients).T[terms] * np.exp(1j * rates.imag * peaks)
+    anchored = np.where(is_pair, anchored / 2, anchored)
+    rates, anchored = (np.where(mirrored, x.conj(), x) for x in (rates, anchored))
+    anchors, rate_errors = peaks + estimate.offset, uncertainty.of_rates().T[terms]
+    relative, phase_error = (errors[terms] for errors in _relative_errors(estimate))
     with np.errstate(all="ignore"):
-        turned = anchored * np.exp(-1j * anchors * rates.imag)[:, None]
-        turned = np.where(model.real & ~model.paired[terms, None], turned.real, turned)
-        half = np.exp(-anchors * rates.real / 2)[:, None]  # a whole power might underflow
+        turned = anchored * np.exp(-1j * anchors * rates.imag)
+        turned = np.where(model.real & ~is_pair, turned.real, turned)
+        half = np.exp(-anchors * rates.real / 2)  # a whole power might underflow
         amplitude = abs(turned) * half * half
-        by_channel = {
+        fields = {
+            "poles": np.where(rates.imag == np.pi, -np.exp(rates.real), np.exp(rates)),
+            "frequency": rates.imag / (2 * math.pi * dt),
+            "damping": -rates.real / dt + 0.0,
+            "frequency_error": rate_errors.imag / (2 * math.pi * dt),
+            "damping_error": rate_errors.real / dt,
             "coefficients": turned * half * half,
             "amplitude": amplitude,
             "phase": np.angle(turned),
             "amplitude_error": np.where(np.isinf(relative), np.inf, relative * amplitude),
             "phase_error": phase_error,
-        } | _trend(fit, uncertainty, legendre, dt)
-    fields = {name: x.reshape(len(x), *frame.channels) for name, x in by_channel.items()} | {
-        "poles": poles,
-        "frequency": rates.imag / (2 * math.pi * dt),
-        "damping": -rates.real / dt + 0.0,
-        "frequency_error": rate_errors.imag / (2 * math.pi * dt),
-        "damping_error": rate_errors.real / dt,
-        "singular_values": singular_values * samples.scale,
-    }
+            "_anchors": anchors,
+            "_anchored": anchored,
+        }
+        order = np.lexsort((-rates.real, -rates.imag, abs(rates.imag)), axis=0)
+        fields = {name: np.take_along_axis(x, order, axis=0) for name, x in fields.items()}
+        fields |= _trend(estimate, coefficients[:, len(terms) :].T, dt)
     for name in ("frequency", "damping", "amplitude", "phase", "trend"):
-        rounding = float(arrays.finfo(frame.template).eps) * abs(fields[name])
-        stated = fields[f"{name}_error"]
-        fields[f"{name}_error"] = np.where(
-            stated > 0, np.hypot(stated, rounding), rounding * arrays.is_single(frame.template)
+        # An error of 0 marks a value that was given. Only single precision rounds that.
+        stated, rounding = (
+            fields[f"{name}_error"],
+            float(arrays.finfo(template).eps) * abs(fields[name]),
         )
-    squares = fit.squares
-    if not samples.is_even:
-        squares = float(np.linalg.norm((samples.data - fit.values)[samples.observed])) ** 2
-    return ExponentialFit(
-        **{name: arrays.like(array, frame.template) for name, array in fields.items()},
-        residual=math.sqrt(squares) / (float(np.linalg.norm(samples.data)) or 1),
-        rms=math.sqrt(squares / samples.count) * samples.scale,
-        converged=converged,
-        dt=dt,
-        real=samples.real,
-        _poles=poles.copy(),
-        _anchors=anchors,
-        _anchored=anchored.reshape(len(terms), *frame.channels),
-        _span=Span(samples.offset, samples.length, frame.axes[0]),
-        _legendre=legendre,
-        _known=len(model.owners) - model.rank,
-        _uncertainty=uncertainty,
-    )
+        given = rounding if arrays.is_single(template) else 0.0
+        fields[f"{name}_error"] = np.where(stated > 0, np.hypot(stated, rounding), given)
+    return fields
 
 
-def _relative_errors(fit: Fit, uncertainty: Uncertainty) -> tuple[np.ndarray, np.ndarray]:
+def _relative_errors(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """Of each term's amplitude at sample 0, relative to itself, and of its phase."""
-    model, count = fit.model, len(fit.model.rates)
-    rows = np.zeros((count, model.size + model.rank), complex)
-    columns = np.arange(len(model.owners))
-    rows[model.owners, columns] = np.where(columns < count, 1, -1j)
-    distances = -fit.samples.offset - model.anchors[:, None]
-    rows[:, model.size :] = rows[:, model.moving] * distances
+    uncertainty, model = estimate.uncertainty, estimate.uncertainty.model
+    count, columns = len(model.paired), np.arange(len(model.owners))
+    distances = -estimate.offset - np.atleast_2d(model.anchors)[:, None, :, None]
+    rows = np.zeros((len(distances), 1, count, model.size + model.rank), complex)
+    rows[..., model.owners, columns] = np.where(columns < count, 1, -1j)
+    rows[..., model.size :] = rows[..., model.moving] * distances
     with np.errstate(all="ignore"):
-        rows = rows / model.amplitudes(fit.coefficients * fit.samples.scale)[..., None]
+        rows = rows / model.amplitudes(estimate.coefficients)[..., None]
         parts = (rows.real, rows.imag) if model.real else (rows, -1j * rows)
     return uncertainty.of_sums(parts[0]), uncertainty.of_sums(parts[1])
 
 
-def _trend(
-    fit: Fit, uncertainty: Uncertainty, legendre: np.ndarray, dt: float
-) -> dict[str, np.ndarray]:
-    model, size = fit.model, fit.model.trend_size
-    ends = dt * (fit.samples.offset + np.array([0, max(model.length - 1, 1)]))
-    rows = np.zeros((size, model.size + model.rank))
+def _trend(estimate: Estimate, legendre: np.ndarray, dt: float) -> dict[str, np.ndarray]:
+    uncertainty, model = estimate.uncertainty, estimate.uncertainty.model
+    ends = dt * (estimate.offset + np.array([0, max(model.length - 1, 1)]))
+    rows = np.zeros((model.trend_size, model.size + model.rank))
     powers = rows[:, len(model.owners) : model.size]
-    for degree in range(size):
+    for degree in range(model.trend_size):
         found = Legendre.basis(degree, ends).convert(kind=Polynomial).coef
         powers[: len(found), degree] = found
     errors = uncertainty.of_sums(rows)
     if not model.real:
         errors = np.hypot(errors, uncertainty.of_sums(-1j * rows))
-    return {"trend": powers @ legendre, "trend_error": errors}
+    return {"trend": powers @ legendre, "trend_error": errors, "_legendre": legendre}

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
 from hankel_tl.errors import HankelValueError
-from hankel_tl.signal.completion.blend import interpolated
+from hankel_tl.hints import ArrayLike
+from hankel_tl.linalg.projection import blocks
+from hankel_tl.signal.records.gaps import interpolated
 from hankel_tl.signal.records.record import Record
+
+MAX_FILL = 10
+"""A term that grows inside a gap is cut off at this many times the largest sample."""
 
 
 class Samples:
@@ -20,9 +25,8 @@ class Samples:
     channels, time), with either one group or one channel in each.
     """
 
-    def __init__(self, record: Record, mask: Any, weights: Any) -> None:
-        data = record.samples("fit_exponentials", mask)
-        roots = np.where(np.isnan(data), 0, 1.0 if weights is None else _roots(record, weights))
+    def __init__(self, data: np.ndarray, weights: np.ndarray | None, rounding: float) -> None:
+        roots = weight_roots(data, weights)
         if not roots.any(axis=1).all():
             raise HankelValueError(
                 "A channel of the signal has no observed sample: all are NaN, masked or weightless."
@@ -37,12 +41,14 @@ class Samples:
         """The square roots of the weights."""
         self.is_even = bool((roots == 1).all())
         self.data = (data / self.scale).reshape(len(roots), -1, self.length)
-        single = arrays.is_single(record.values)
-        self.rounding = (2 if single else 30) * float(arrays.finfo(record.values).eps)
-        """The relative size below which a term may be rounding error."""
+        self.rounding = rounding
         total_weight = float((roots**2).sum()) * self.data.shape[1]
-        self.floor = (self.rounding + 1e-16 * self.length) ** 2 * total_weight
+        self.floor = exact_variance(rounding, self.length) * total_weight
         """The sum of squares below which a fit is exact."""
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.count < self.data.size)
 
     @property
     def observed(self) -> np.ndarray:
@@ -55,29 +61,48 @@ class Samples:
         return values * self.roots[..., rows]
 
     def blocks(self, width: int) -> Iterator[slice]:
-        """Runs of samples, short enough that a table of this width stays in cache."""
-        step = max(2**16 // max(width * len(self.data), 1), 4 * width, 64)
-        starts = range(0, self.length, step)
-        return (slice(start, min(start + step, self.length)) for start in starts)
+        return blocks(self.length, width, len(self.data))
 
     def first_fills(self) -> list[np.ndarray]:
         """The data with lines across the gaps, which suits slow signals, and with the mean."""
-        if self.count == self.data.size:
+        if not self.has_gaps:
             return [self.data]
         gappy = np.where(self.observed, self.data, np.nan)
         lines = interpolated(gappy.reshape(-1, self.length)).reshape(gappy.shape)
         return [lines, self.filled(np.nanmean(gappy, axis=2, keepdims=True))]
 
     def filled(self, model: np.ndarray) -> np.ndarray:
-        # A term that grows inside a gap must not swamp the data.
-        return np.where(self.observed, self.data, model / np.maximum(abs(model) / 10, 1))
+        return np.where(self.observed, self.data, model / np.maximum(abs(model) / MAX_FILL, 1))
 
 
-def _roots(record: Record, weights: Any) -> np.ndarray:
-    weights = arrays.as_array(record.frame.per_sample(weights, "weights", 0) * 1, "weights")
-    used = weights[~np.isnan(record.frame.arranged(arrays.on_host(record.values), np.nan))]
-    if weights.dtype.kind == "c" or not (np.isfinite(used) & (used >= 0)).all():
+def rounding_of(values: Array) -> float:
+    """The relative size below which a term may be rounding error.
+
+    Single precision is mostly one rounding of better values. Double has those of its arithmetic.
+    """
+    return (2 if arrays.is_single(values) else 30) * float(arrays.finfo(values).eps)
+
+
+def exact_variance(rounding: float, length: int) -> float:
+    """The mean square that an exact fit may leave. The angle of a k-th power has k roundings."""
+    return (rounding + 1e-16 * length) ** 2
+
+
+def weight_roots(data: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """The square roots of the weights, with 0 in the gaps."""
+    return np.where(
+        np.isnan(data), 0, 1.0 if weights is None else np.sqrt(abs(weights), dtype=float)
+    )
+
+
+def checked_weights(record: Record, weights: ArrayLike | None) -> np.ndarray | None:
+    """One for each sample, arranged as the samples are."""
+    if weights is None:
+        return None
+    values = arrays.as_array(record.frame.per_sample(weights, "weights", 0) * 1, "weights")
+    used = values[~np.isnan(record.frame.arranged(arrays.to_numpy(record.values), np.nan))]
+    if values.dtype.kind == "c" or not (np.isfinite(used) & (used >= 0)).all():
         raise HankelValueError(
             "weights must be finite and not negative: 1 / variance for each sample, or 0 for a gap."
         )
-    return np.sqrt(abs(weights), dtype=float)
+    return values

@@ -1,26 +1,63 @@
-"""The search for the terms. It starts from the subspace, and from nothing where that may fail."""
+"""The search for the terms, which is stepwise regression started from ESPRIT's estimate.
+
+With the rank given, that estimate is refined, and weak terms are traded for peaks of the
+residual's spectrum for as long as that lowers the sum of squares.
+
+With no rank, the singular values that stand above the noise give a first count. Terms that fail
+the test of `order_selection` are dropped (backward elimination). Peaks of the residual are added
+while they pass it (forward selection), and then the terms are traded and tested once more.
+
+ESPRIT finds close terms that forward selection would merge. Forward selection finds the weak and
+short-lived terms that ESPRIT misses, and copes with gaps. The combination is our own. Its numbers
+were tuned on the random families of benchmarks/reliability.py and tests/signal/test_search.py.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from hankel_tl.signal.fit.moves import Moves, best, breadth
+from hankel_tl.signal.fit.esprit import SHORT, Embedding
+from hankel_tl.signal.fit.moves import Moves, search_width
+from hankel_tl.signal.fit.order_selection import (
+    best,
+    likelihood_ratio,
+    penalty,
+    significances,
+    term_penalties,
+)
 from hankel_tl.signal.fit.projection import Fit, project
-from hankel_tl.signal.fit.significance import evidence, price, prices, worths
-from hankel_tl.signal.fit.subspace import SHORT, Embedding
 
-_HOPEFUL = 0.7
-"""The best candidate in pure noise has about half of the evidence that its price asks."""
+_WORTH_TRYING = 0.7
+"""A candidate is tried from this significance on. The best one in pure noise has about 0.5."""
+_SURELY_SIGNIFICANT = 2
+"""A term with this significance, by Wald's approximation, is not tested by refitting."""
+_LEAST_IMPROVEMENT = 0.5
+"""A smaller Λ between fits of one rank may be no more than unfinished refinement."""
+
+_START_STEPS = 100
+"""ESPRIT's estimate gets more refinement than a trial move does."""
+_EXTRA_VALUES = 4
+"""Singular values past the rank, for the user to see."""
+
+_MAX_REFILLS = 30
+_MIN_REFILL_GAIN = 0.04
+
+_MAX_UNCONFIRMED = 4
+"""Terms that are still missing pass for coloured noise, which hides the gain of those that are
+found. So forward selection goes on for this many terms that pass only the test for white noise."""
+_LOOKAHEAD = 4
+"""In a short record, equal terms gain little until most of them are in. So there it goes on for
+this many poles that pass no test."""
 
 
 class Found(NamedTuple):
     fit: Fit
     singular_values: np.ndarray
-    wants_more: bool = False
+    exceeds_max_rank: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,110 +69,133 @@ class Search:
     moves: Moves
 
     def unrefined(self, rank: int) -> Found:
-        """The subspace estimate. Gaps are refilled from it for as long as that improves it."""
+        """ESPRIT's estimate. Gaps are refilled from it for as long as that improves it."""
         samples = self.empty.samples
-        embedding = next(one for one, most in self.embeddings.items() if most >= rank)
-
-        def attempt(filled: np.ndarray) -> Found:
-            count = max(rank + 4 * (samples.length <= SHORT), 1)
-            subspace = embedding.subspace(self._less_fixed_terms(filled), count)
-            fit = project(samples, embedding.model(subspace, rank))
-            return Found(replace(self.moves, n_iter_max=0).filled_up(fit, rank), subspace.values)
-
-        found = min(map(attempt, samples.first_fills()), key=lambda one: one.fit.squares)
-        for _ in range(30 * (samples.count < samples.data.size)):
-            rival, squares = attempt(samples.filled(found.fit.values)), found.fit.squares
-            found = rival if rival.fit.squares < squares else found
-            if not rival.fit.squares < 0.96 * squares:
+        starts = (self._by_esprit(filled, rank) for filled in samples.first_fills())
+        found = min(starts, key=lambda start: start.fit.squares)
+        if not samples.has_gaps:
+            return found
+        for _ in range(_MAX_REFILLS):
+            rival = self._by_esprit(samples.filled(found.fit.values), rank)
+            stalled = not rival.fit.squares < (1 - _MIN_REFILL_GAIN) * found.fit.squares
+            if rival.fit.squares < found.fit.squares:
+                found = rival
+            if stalled:
                 break
         return found
 
     def at_rank(self, rank: int) -> Found:
         start = self.unrefined(rank)
-        fit = self._traded(self.moves.settled(start.fit, 100))
-        affordable = breadth(fit) > 1 or not fit.samples.is_even
-        if rank and affordable and self._promise(fit) > _HOPEFUL:
-            grown = self.moves.filled_up(self.empty, rank)
-            if abs(evidence(grown, fit.squares)) > 0.1:
-                fit = best([fit, self._traded(grown)])
+        fit = self._traded(self.moves.refined(start.fit, _START_STEPS))
+        # Where much is left unexplained, or there are gaps, all of ESPRIT's terms may be wrong.
+        is_affordable = search_width(fit) > 1 or not fit.samples.is_even
+        if rank and is_affordable and self._best_significance(fit) > _WORTH_TRYING:
+            fit = best([fit, *self._from_nothing(fit)])
         return start._replace(fit=fit)
 
     def at_best_rank(self, max_rank: int) -> Found:
-        samples, most = self.empty.samples, max(self.embeddings.values())
-        limit, wanted, values = min(max_rank, most), 0, np.zeros(0)
-        # Gaps spread each term over many singular values, until a first fit has filled them.
-        fit = self.empty if samples.is_even else self._pruned(self._grown(self.empty, limit))
+        most = max(self.embeddings.values())
+        limit = min(max_rank, most)
+        fit, values, count = self._first_estimate(limit)
+        if (grown := self._traded(self._with_terms_added(fit, limit))) is not fit:
+            fit = self._without_weak_terms(grown)
+        is_full = max_rank < most and fit.rank >= max_rank - 1  # no room for a pair
+        exceeds = is_full and (count > max_rank or self._best_significance(fit) > 1)
+        return Found(fit, values, exceeds)
+
+    def _by_esprit(self, filled: np.ndarray, rank: int) -> Found:
+        samples = self.empty.samples
+        embedding = next(one for one, most in self.embeddings.items() if most >= rank)
+        count = rank + _EXTRA_VALUES if samples.length <= SHORT else max(rank, 1)
+        subspace = embedding.subspace(self._less_fixed_terms(filled), count)
+        fit = project(samples, embedding.model(subspace, rank))
+        # Poles that a constraint made equal have been left out.
+        return Found(replace(self.moves, n_iter_max=0).filled_up(fit, rank), subspace.values)
+
+    def _from_nothing(self, rival: Fit) -> Iterator[Fit]:
+        """The fit that greedy forward selection reaches, unless it is the rival or far behind."""
+        greedy = replace(self.moves, is_greedy=rival.samples.is_even)
+        grown = self.moves.refined(greedy.filled_up(self.empty, rival.rank))
+        lead = likelihood_ratio(grown, rival.squares)
+        if abs(lead) > _LEAST_IMPROVEMENT and (lead > -penalty(rival) or not greedy.is_greedy):
+            yield self._traded(grown)
+
+    def _first_estimate(self, limit: int) -> tuple[Fit, np.ndarray, int]:
+        """A fit, the singular values behind it, and how many of them stand out."""
+        samples, fit, values, standing_out = self.empty.samples, self.empty, np.zeros(0), 0
+        if not samples.is_even:  # gaps spread each term over many singular values, until filled
+            fit = self._without_weak_terms(self._with_terms_added(self.empty, limit))
         for embedding, room in self.embeddings.items():
-            for _ in range(1 if samples.is_even else 4):
-                data = self._less_fixed_terms(samples.filled(fit.values))
-                subspace, count = embedding.standing_out(data, min(limit, room), samples.rounding)
-                start = project(samples, embedding.model(subspace, min(count, limit, room)))
-                rival = self._pruned(self.moves.settled(start, 100))
-                better = fit is self.empty or best([fit, rival]) is rival
-                if better or not len(values):
-                    values, wanted = subspace.values, count
-                if not better or evidence(rival, fit.squares) < 1:
-                    fit = rival if better else fit
-                    break
+            data = self._less_fixed_terms(samples.filled(fit.values))
+            subspace, count = embedding.standing_out(data, min(limit, room), samples.rounding)
+            start = project(samples, embedding.model(subspace, min(count, limit, room)))
+            rival = self._without_weak_terms(self.moves.refined(start, _START_STEPS))
+            is_better = fit is self.empty or best([fit, rival]) is rival
+            if is_better:
                 fit = rival
-        if (grown := self._traded(self._grown(fit, limit))) is not fit:
-            fit = self._pruned(grown)
-        full = max_rank < most and fit.rank >= max_rank - 1
-        return Found(fit, values, full and (wanted > max_rank or self._promise(fit) > 1))
+            if is_better or not len(values):
+                values, standing_out = subspace.values, count
+        return fit, values, standing_out
 
     def _less_fixed_terms(self, data: np.ndarray) -> np.ndarray:
         return data - self.empty.values if self.empty.model.size else data
 
-    def _promise(self, fit: Fit, room: int = 2) -> float:
-        found = [] if fit.is_exact else self.moves.promising(fit, room)
-        return max((worth for worth, _ in found), default=0)
+    def _best_significance(self, fit: Fit, room: int = 2) -> float:
+        """That of the best candidate of at most `room` poles."""
+        if fit.is_exact:
+            return 0.0
+        return max((found for found, _ in self.moves.ranked_candidates(fit, room)), default=0.0)
 
     def _traded(self, fit: Fit) -> Fit:
-        for _ in range(0 if fit.is_exact else 2 * fit.rank):
-            trades = self.moves.trades(fit)
-            if (
-                better := next((t for t in trades if evidence(t, fit.squares) > 0.1), None)
-            ) is None:
+        for _ in range(2 * fit.rank):
+            if fit.is_exact:
                 break
-            fit = better
+            for trade in self.moves.trades(fit):
+                if likelihood_ratio(trade, fit.squares) > _LEAST_IMPROVEMENT:
+                    fit = trade
+                    break
+            else:
+                break
         return fit
 
-    def _grown(self, kept: Fit, limit: int) -> Fit:
-        """With terms added for as long as they are worth their price."""
-        samples, fit, doubtful = kept.samples, kept, 0
-        # In a short record, equal terms gain little until most of them are in.
-        short = samples.count < 4 * price(fit) * limit
-        patience = 4 * short * (not samples.is_even or samples.length < 4 * samples.channels)
-        while doubtful < 4 + 8 * bool(patience):
-            if not self._promise(fit, room := limit - fit.rank) > (0 if patience else _HOPEFUL):
+    def _with_terms_added(self, confirmed: Fit, limit: int) -> Fit:
+        """Forward selection. It runs ahead of the last fit whose new terms passed the full test."""
+        fit, unconfirmed = confirmed, 0
+        lookahead, max_unconfirmed, worth_trying = 0, _MAX_UNCONFIRMED, _WORTH_TRYING
+        if self._is_crowded(fit, limit):
+            lookahead, max_unconfirmed, worth_trying = _LOOKAHEAD, 3 * _MAX_UNCONFIRMED, 0
+        while unconfirmed < max_unconfirmed:
+            room = limit - fit.rank
+            if not self._best_significance(fit, room) > worth_trying:
                 break
-            larger = self.moves.enlarged(fit, room, min(breadth(fit), 2))
-            fit = best([*larger, *self.moves.with_transients(fit, room)])
-            gained = evidence(fit, kept.squares)
-            if gained < price(fit) * (fit.rank - kept.rank - patience):
+            fit = best([*self.moves.enlarged(fit, room), *self.moves.with_transients(fit, room)])
+            gain = likelihood_ratio(fit, confirmed.squares)
+            if gain < penalty(fit) * (fit.rank - confirmed.rank - lookahead):
                 break
-            # Terms that are still missing pass for coloured noise, so a few doubts are borne.
-            if gained > prices(fit)[len(kept.model.free) :].sum():
-                kept, doubtful = fit, -1
-            doubtful += 1
-        return kept
+            if gain > term_penalties(fit)[len(confirmed.model.free) :].sum():
+                confirmed, unconfirmed = fit, 0
+            else:
+                unconfirmed += 1
+        return confirmed
 
-    def _pruned(self, fit: Fit) -> Fit:
-        """Without the terms that noise could have made."""
-        while fit.rank:
-            due = prices(fit)
-            worth = worths(fit, due)
-            weak = np.argsort(worth)[: min(np.count_nonzero(worth < 2), 1 + breadth(fit))]
-            rivals = chain(
-                (
-                    (one, due[t] / 2)
-                    for t in range(len(due))
-                    for one in self.moves.straightened(fit, t)
-                ),
-                ((self.moves.without(fit, term), due[term]) for term in weak),
-            )
-            smaller = next((one for one, most in rivals if evidence(fit, one.squares) < most), None)
-            if smaller is None:
-                break
+    def _is_crowded(self, fit: Fit, limit: int) -> bool:
+        """Whether one of many equal terms could fail the test, in data that defeat ESPRIT."""
+        samples = fit.samples
+        is_short = bool(samples.count < 4 * penalty(fit) * limit)
+        return is_short and (not samples.is_even or samples.length < 4 * samples.channels)
+
+    def _without_weak_terms(self, fit: Fit) -> Fit:
+        """Backward elimination."""
+        while fit.rank and (smaller := self._without_one_weak_term(fit)):
             fit = smaller
         return fit
+
+    def _without_one_weak_term(self, fit: Fit) -> Fit | None:
+        penalties = term_penalties(fit)
+        found = significances(fit, penalties)
+        for term in np.argsort(found)[: 1 + search_width(fit)]:
+            if found[term] < _SURELY_SIGNIFICANT:
+                smaller = self.moves.without(fit, term)
+                if likelihood_ratio(fit, smaller.squares) < penalties[term]:
+                    return smaller
+        return None

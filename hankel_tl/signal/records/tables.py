@@ -7,6 +7,13 @@ import numpy as np
 from hankel_tl.errors import warn
 from hankel_tl.signal.records.record import Frame
 
+# An array is narrow if no other axis is longer than this, and one is so many times as long.
+_NARROW, _ELONGATED = 12, 8
+_SIGNIFICANT = 4
+"""A squared autocorrelation counts from this many times its value in noise."""
+_LEAST_STRUCTURE = 0.01
+_LINES_EXAMINED = 200
+
 
 def warn_if_a_table(picture: np.ndarray) -> None:
     """For an array that is about to be embedded along all of its axes."""
@@ -30,13 +37,13 @@ def warn_if_transposed(frame: Frame) -> None:
 
 def _long_axis(shape: tuple[int, ...]) -> int | None:
     *others, long = sorted(shape)
-    narrow = 1 < max(others, default=0) <= 12 and long >= 8 * others[-1]
+    narrow = 1 < max(others, default=0) <= _NARROW and long >= _ELONGATED * others[-1]
     return shape.index(long) if narrow else None
 
 
 def is_a_series_along(array: np.ndarray, axis: int) -> bool:
-    along, luck = _structure(np.moveaxis(array, axis, -1).reshape(-1, array.shape[axis]))
-    return along > 4 * luck + 0.01
+    along, by_chance = _structure(np.moveaxis(array, axis, -1).reshape(-1, array.shape[axis]))
+    return along > _SIGNIFICANT * by_chance + _LEAST_STRUCTURE
 
 
 def _axis_of_time(array: np.ndarray) -> int | None:
@@ -46,15 +53,16 @@ def _axis_of_time(array: np.ndarray) -> int | None:
     for axis, lines in enumerate((array.T, array) if min(array.shape) >= 8 else ()):
         lines = lines / (abs(lines).max() or 1)
         lines -= lines.mean(axis=1, keepdims=True)  # the series' own levels relate nothing
-        (along, luck), (across, chance) = _structure(lines), _structure(lines.T)
-        if across < 3 * chance and along > 4 * luck + 8 * max(across - chance, 0):
+        (along, by_chance), (across, chance) = _structure(lines), _structure(lines.T)
+        # Nothing relates neighbours across the lines, and far more does along them.
+        if across < 3 * chance and along > _SIGNIFICANT * by_chance + 8 * max(across - chance, 0):
             return axis
     return None
 
 
 def _structure(lines: np.ndarray) -> tuple[float, float]:
     """The mean squared autocorrelation of the rows at lags 1 and 2, and its value for noise."""
-    lines = lines[:: max(len(lines) // 200, 1)]
+    lines = lines[:: max(len(lines) // _LINES_EXAMINED, 1)]
     lines = lines / (abs(lines).max() or 1)
     lines = lines - lines.mean(axis=1, keepdims=True)
     energy = np.vecdot(lines, lines).real

@@ -1,10 +1,20 @@
-"""Telling which components make up the trend, and which belong together as one oscillation."""
+"""Telling which components make up the trend, and which belong together as one oscillation.
+
+The two components of a real oscillation have one frequency, similar sizes and a high w-correlation.
+The rule is our own. Its numbers were tuned on the cycles and trends of tests/signal/test_ssa.py.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
+
+_LEAST_SIZE_RATIO, _RELATED, _UNMISTAKABLE = 0.1, 0.5, 0.85
+_FEWEST_CYCLES = 2.5
+"""What repeats less often in the record is a trend."""
+_QUICKEST_TREND = 0.1
+"""In cycles for each sample, however short the window."""
 
 
 class Grouping(NamedTuple):
@@ -23,7 +33,9 @@ def group(
     ratios = np.minimum.outer(sizes, sizes) / np.maximum(np.maximum.outer(sizes, sizes), 1e-300)
     related = abs(w_correlation)
     # A pair that mixes two cycles has no one frequency, but is still unmistakable.
-    alike = (alike & (ratios >= 0.1) & (related > 0.5)) | (related * ratios > 0.85)
+    alike = (alike & (ratios >= _LEAST_SIZE_RATIO) & (related > _RELATED)) | (
+        related * ratios > _UNMISTAKABLE
+    )
     scores, groups = np.triu(related * alike, 1), []
     while real and scores.max() > 0:  # a complex oscillation has one component
         pair = sorted(map(int, np.unravel_index(scores.argmax(), scores.shape)))
@@ -33,9 +45,9 @@ def group(
 
     def is_trend(members: list[int]) -> bool:
         # An oscillation must repeat within the record. A real component with no partner is none.
-        slow = np.maximum(2.5 / lengths, resolution / 4)
+        slow = np.maximum(_FEWEST_CYCLES / lengths, resolution / 4)
         slow = np.maximum(slow, 2 * resolution) if real and len(members) == 1 else slow
-        return bool((frequencies[members].min(axis=0) <= np.minimum(slow, 0.1)).all())
+        return bool((frequencies[members].min(axis=0) <= np.minimum(slow, _QUICKEST_TREND)).all())
 
     trend = sorted(i for members in groups if is_trend(members) for i in members)
     return Grouping(trend, sorted(members for members in groups if members[0] not in trend))

@@ -1,4 +1,4 @@
-"""The decomposition, and what can be asked of it."""
+"""Singular spectrum analysis: the decomposition, and what can be asked of it. See `trajectory`."""
 
 from __future__ import annotations
 
@@ -11,13 +11,18 @@ import numpy as np
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.errors import HankelValueError, as_integer, as_selection, warn
+from hankel_tl.hints import Axis, DataLike, Selection, Window
 from hankel_tl.limits import check_size
 from hankel_tl.linalg.operator import Triplets
 from hankel_tl.progress import progress
 from hankel_tl.signal.records.record import Frame, read
+from hankel_tl.signal.records.scales import Units, may_swamp
 from hankel_tl.signal.records.tables import warn_if_transposed
+from hankel_tl.signal.ssa import margins
 from hankel_tl.signal.ssa.grouping import Grouping, group
-from hankel_tl.signal.ssa.trajectory import Trajectory
+from hankel_tl.signal.ssa.preparation import prepared, warn_if_swamped
+from hankel_tl.signal.ssa.recurrence import continued, runaway
+from hankel_tl.signal.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +37,9 @@ class SingularSpectrum:
     _trajectory: Trajectory
     _terms: Triplets
     """In units of `_scale`."""
-    _scale: float
+    _scale: float | np.ndarray
+    """One for all channels, or one for each."""
+    _outliers: np.ndarray | None = None
 
     @property
     def rank(self) -> int:
@@ -44,7 +51,15 @@ class SingularSpectrum:
         """The window's extent along each embedded axis."""
         return self._trajectory.window
 
-    def reconstruct(self, indices: Any = None) -> Any:
+    @property
+    def outliers(self) -> Array:
+        """A mask of the samples that `robust=True` left out, in the shape of `reconstruct()`."""
+        found = self._outliers
+        if found is None:
+            found = np.zeros((self._trajectory.channels, *self._frame.lengths), bool)
+        return self._frame.as_array(found.astype(float)) > 0
+
+    def reconstruct(self, indices: Selection | None = None) -> Any:
         """The sum of these components.
 
         Parameters
@@ -88,8 +103,10 @@ class SingularSpectrum:
         """The components that vary too slowly to be oscillations. There may be none."""
         return list(self._relations[1].trend)
 
-    def forecast(self, steps: int, indices: Any = None) -> Any:
+    def forecast(self, steps: int, indices: Selection | None = None) -> Any:
         """The next `steps` samples of these components, by the recurrence that they obey.
+
+        That suits clean cycles and trends. For noisy data, `hankel_tl.forecast` is far safer.
 
         Parameters
         ----------
@@ -112,26 +129,15 @@ class SingularSpectrum:
         steps, terms = as_integer(steps, "steps"), self._chosen(indices)
         if len(self.window) > 1:
             raise HankelValueError("A forecast needs one embedded axis. Choose it with axis=.")
-        last, lags = terms.left[:, -1], self.window[0] - 1
-        if (room := 1 - np.vdot(last, last).real) < 1e-10:
-            raise HankelValueError(
-                "These components obey no recurrence within the window. Use fewer of them, or a "
-                "longer window."
-            )
-        recurrence, past = last @ terms.left[:, :-1].conj() / room, self._trajectory.averaged(terms)
+        past = self._trajectory.averaged(terms)
         check_size(steps * past[:, 0].nbytes, f"A forecast of {steps} steps", "Ask for fewer")
-        series = np.pad(past[:, past.shape[1] - lags :], [(0, 0), (0, steps)])
         with np.errstate(all="ignore"):
-            for step in range(steps):
-                series[:, lags + step] = series[:, step : lags + step] @ recurrence
-            future = series[:, lags:] * self._scale
-        arrays.check_no_overflow(arrays.like(future, self._frame.template), "The forecast")
-        if (peak := abs(series).max()) > 10 * (1 + steps / past.shape[1]) ** 2:
-            warn(
-                f"The forecast grows to {peak:.1e} times the largest sample. Unless the data grow "
-                "so, leave out the last components, which may be noise."
-            )
-        return self._frame.labelled(future, future=True)
+            future = continued(past, terms.left, steps)
+            values = future * self._scale
+        arrays.check_no_overflow(arrays.like(values, self._frame.template), "The forecast")
+        if message := runaway(past, future, 1 - float(self.shares.sum())):
+            warn(message)
+        return self._frame.labelled(values, future=True)
 
     def __repr__(self) -> str:
         return (
@@ -163,7 +169,14 @@ class SingularSpectrum:
 
 
 def ssa(
-    data: Any, rank: int, window: Any = None, *, axis: Any = None, verbose: bool = False
+    data: DataLike,
+    rank: int,
+    window: Window | None = None,
+    *,
+    axis: Axis | None = None,
+    robust: bool = False,
+    normalize: bool = False,
+    verbose: bool = False,
 ) -> SingularSpectrum:
     """Singular spectrum analysis: split data into a trend, oscillations and the rest.
 
@@ -178,6 +191,11 @@ def ssa(
         A multiple of the main period suits seasonal data.
     axis : int, name, or several, optional
         The axes to embed, as for `hankelize`. The others are channels, which share patterns.
+    robust : bool
+        Treat samples that lie far from the `rank` components as gaps. `outliers` marks them.
+    normalize : bool
+        Divide each channel by its standard deviation first, so that all count alike. Results are
+        in the data's units, except for the singular values.
     verbose : bool
         Show progress.
 
@@ -198,16 +216,27 @@ def ssa(
     """
     record = read(data, axis, window)
     samples = record.samples("ssa")
-    trajectory = Trajectory.of(record.frame, window, len(samples))
+    frame, spans = record.frame, margins.observed_spans(samples)
+    if window is None and spans is not None:
+        window = max(
+            margins.default_window(spans, samples.shape[1]),
+            min(as_integer(rank, "rank") + 1, samples.shape[1] // 2 + 1),
+        )
+    trajectory = Trajectory.of(frame, window, len(samples))
     rank = trajectory.checked_rank(rank)
     if axis is None:
-        warn_if_transposed(record.frame)
+        warn_if_transposed(frame)
     with progress(verbose, "Decomposing") as tick:
-        samples = trajectory.filled(samples, tick)
-        samples = samples / (scale := float(abs(samples).max()) or 1.0)
-        terms = trajectory.leading_terms(samples, rank, tick)
-    energy, template = (trajectory.counts * abs(samples) ** 2).sum() or 1, record.frame.template
+        samples, scales, outliers = prepared(samples, trajectory, rank, robust, normalize, tick)
+        if spans is None:
+            terms = trajectory.leading_terms(samples, rank, tick)
+        else:
+            terms = margins.terms_within(samples, spans, trajectory, rank, tick)
+    if may_swamp(samples):
+        warn_if_swamped(samples, trajectory.averaged(terms))
+    unit = 1 / (Units.of(samples).deviations.max() or 1) if normalize else scales.max()
     with np.errstate(over="ignore"):
-        values = arrays.like(abs(terms.values) * scale, template)
-    shares = arrays.like(terms.values**2 / energy, template)
-    return SingularSpectrum(values, shares, record.frame, trajectory, terms, scale)
+        values = arrays.like(abs(terms.values) * unit, frame.template)
+    energy = (trajectory.counts * abs(samples) ** 2).sum() or 1
+    shares = arrays.like(terms.values**2 / energy, frame.template)
+    return SingularSpectrum(values, shares, frame, trajectory, terms, scales, outliers)

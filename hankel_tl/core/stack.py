@@ -1,0 +1,96 @@
+"""A batch of Hankel matrices of one shape, as `linalg`'s batched solvers see it.
+
+Several levels are flattened into one. With each vector padded to the generator's strides, one
+circular correlation gives every wanted entry, and none of them wraps round.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from scipy.fft import next_fast_len
+
+from hankel_tl.backends import arrays, registry
+from hankel_tl.backends.arrays import Array, conjugate, namespace
+from hankel_tl.backends.transform import Transform
+from hankel_tl.core.compact import Side, sides
+from hankel_tl.core.layout import Layout
+
+_BLOCK_ENTRIES = 2**16
+"""Generator entries in one block of a batch: enough to hide Python's costs, and still in cache."""
+
+
+def in_blocks(count: int, entries: int) -> Iterator[slice]:
+    """Blocks of about equal size, for `count` problems of so many entries each."""
+    step = -(-count // max(-(-count * entries // _BLOCK_ENTRIES), 1))
+    return (slice(start, start + step) for start in range(0, count, max(step, 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class HankelStack:
+    """Merged unfoldings, as in `compact`, each divided by its Frobenius norm."""
+
+    spectra: Array
+    norms: Array
+    """Of shape (batch, 1)."""
+    template: Array
+    grid: tuple[int, ...]
+    """The shape of one generator."""
+    rows: Side
+    columns: Side
+    transform: Transform
+
+    @classmethod
+    def of(cls, generators: Array, layout: Layout, rows: Sequence[int]) -> HankelStack:
+        """For generators of shape (batch, *layout.generator_shape), whose entries are finite."""
+        xp, flat = namespace(generators), generators.reshape(len(generators), -1)
+        peaks = xp.max(abs(flat), axis=1, keepdims=True)
+        flat = flat / xp.where(peaks > 0, peaks, 1.0)
+        counts = layout.multiplicities().ravel()
+        roots = arrays.like((counts / counts.max()) ** 0.5, flat)
+        norms = xp.linalg.vector_norm(flat * roots, axis=1, keepdims=True)
+        norms = norms * float(counts.max()) ** 0.5
+        flat = flat / xp.where(norms > 0, norms, 1.0)
+        real = not arrays.is_complex(flat)
+        transform = Transform(registry.fft_for(flat), next_fast_len(flat.shape[1], True), real)
+        with arrays.quietly(flat):
+            norms = norms * peaks
+        grid, spectra = layout.generator_shape, transform.forward(flat)[:, None]
+        return cls(spectra, norms, flat[:0], grid, *sides(layout, rows), transform)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.spectra), self.rows.size, self.columns.size
+
+    @property
+    def T(self) -> HankelStack:
+        return replace(self, rows=self.columns, columns=self.rows)
+
+    def select(self, which: Array) -> HankelStack:
+        return replace(self, spectra=self.spectra[which], norms=self.norms[which])
+
+    def times(self, rows: Array) -> Array:
+        """Each matrix times the conjugate of each of its rows: (batch, count, columns)."""
+        product = conjugate(self._spectrum(rows, self.columns)) * self.spectra
+        values = self._on_the_grid(product)[(..., *map(slice, self.rows.spans))]
+        return self.rows.weighted(values.reshape(*values.shape[:2], self.rows.size))
+
+    def entry_sums(self, left: Array, right: Array) -> Array:
+        """The matrices `left.mT @ right`, summed over the places of each generator entry."""
+        product = self._spectrum(left, self.rows) * self._spectrum(right, self.columns)
+        return self._on_the_grid(product.sum(1))
+
+    def _spectrum(self, rows: Array, side: Side) -> Array:
+        rows, batch = side.weighted(rows), rows.shape[:2]
+        if len(self.grid) > 1:
+            shape = (*batch, side.spans[0], *self.grid[1:])
+            padded = namespace(rows).zeros(shape, dtype=rows.dtype, device=rows.device)
+            padded[(..., *map(slice, side.spans))] = rows.reshape(*batch, *side.spans)
+            rows = padded.reshape(*batch, -1)
+        return self.transform.forward(rows)
+
+    def _on_the_grid(self, spectra: Array) -> Array:
+        values = self.transform.inverse(spectra, 0, math.prod(self.grid))
+        return values.reshape(*values.shape[:-1], *self.grid)

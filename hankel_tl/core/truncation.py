@@ -1,0 +1,106 @@
+"""Truncating batches of Hankel matrices, and the gradients of that, as plain functions of arrays.
+
+Generators have the shape (batch, *layout.generator_shape). The first `split` modes are the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array, namespace
+from hankel_tl.core.layout import Layout
+from hankel_tl.core.stack import HankelStack, in_blocks
+from hankel_tl.errors import warn
+from hankel_tl.linalg import svd_gradient
+from hankel_tl.linalg.batched_svd import Terms, leading_terms
+
+
+@dataclass(frozen=True)
+class Truncation:
+    layout: Layout
+    split: int
+    rank: int
+
+    def stack(self, generators: Array) -> HankelStack:
+        return HankelStack.of(generators, self.layout, range(self.split))
+
+    def terms(self, generators: Array) -> Terms:
+        """Of the merged matrices. A generator that is not finite gets NaN, and affects no other."""
+        xp = namespace(generators)
+
+        def of_block(block: Array) -> Terms:
+            finite = xp.isfinite(block.reshape(len(block), -1)).all(-1)
+            stack = self.stack(xp.where(finite[(..., *[None] * (block.ndim - 1))], block, 0))
+            found, norms = leading_terms(stack, self.rank), stack.norms
+            norms = xp.where(finite[:, None], norms, xp.nan)
+            return found._replace(
+                values=found.values * norms, following=found.following * norms[:, 0]
+            )
+
+        terms = Terms(*_by_blocks(of_block, generators))
+        if not terms.converged.all():
+            warn(
+                f"In {int((~terms.converged).sum())} of the matrices, the singular values are too "
+                "close to separate, so they may be inaccurate. A higher rank may reach a gap."
+            )
+        return terms
+
+    def averaged(self, terms: Terms) -> Array:
+        """The generators of the Hankel matrices nearest to the sums of the terms."""
+
+        def of_block(left: Array, values: Array, right: Array) -> tuple[Array]:
+            sums = self._empty_stack(left).entry_sums(left * values[..., None], right)
+            return (sums / self._counts(sums),)
+
+        return _by_blocks(of_block, *terms[:3])[0]
+
+    def gradient_of_values(self, terms: Terms, of_values: Array) -> Array:
+        return self._empty_stack(terms.left).entry_sums(
+            terms.left * of_values[..., None], terms.right
+        )
+
+    def gradient_of_terms(self, generators: Array, terms: Terms, cotangents: Terms) -> Array:
+        def of_block(block: Array, *parts: Array) -> tuple[Array]:
+            stack, own, (left, values, right) = *self._normalised(block, parts[:5]), parts[5:]
+            # The vectors' response to a change falls with the size of the matrix.
+            scale = 1 / _nonzero(stack.norms)[..., None]
+            rows = svd_gradient.of_factors(stack, own, left * scale, values, right * scale)
+            return (stack.entry_sums(*rows),)
+
+        return _by_blocks(of_block, generators, *terms, *cotangents[:3])[0]
+
+    def gradient_of_average(self, generators: Array, terms: Terms, cotangent: Array) -> Array:
+        """The adjoint of averaging makes the cotangent a Hankel matrix too."""
+
+        def of_block(block: Array, outer: Array, *parts: Array) -> tuple[Array]:
+            (stack, own), matrix = self._normalised(block, parts), self.stack(outer)
+            norms = matrix.norms[..., None]
+            products = norms * matrix.times(own.right), norms * matrix.T.times(own.left)
+            return (stack.entry_sums(*svd_gradient.of_truncation(stack, own, *products)),)
+
+        return _by_blocks(of_block, generators, cotangent / self._counts(cotangent), *terms)[0]
+
+    def _normalised(self, generators: Array, parts: tuple[Array, ...]) -> tuple[HankelStack, Terms]:
+        stack, terms = self.stack(generators), Terms(*parts)
+        return stack, terms._replace(values=terms.values / _nonzero(stack.norms))
+
+    def _empty_stack(self, like: Array) -> HankelStack:
+        """For `entry_sums`, which needs only the shapes."""
+        shape = (1, *self.layout.generator_shape)
+        return self.stack(namespace(like).zeros(shape, dtype=like.dtype, device=like.device))
+
+    def _counts(self, like: Array) -> Array:
+        return arrays.like(self.layout.multiplicities(), like)
+
+
+def _nonzero(norms: Array) -> Array:
+    return namespace(norms).where(norms == 0, 1.0, norms)
+
+
+def _by_blocks(function: Callable[..., tuple[Array, ...]], *batches: Array) -> list[Array]:
+    first, entries = batches[0], batches[0].reshape(len(batches[0]), -1).shape[1]
+    with arrays.without_autocast(first), arrays.quietly(first):
+        parts = [function(*(x[rows] for x in batches)) for rows in in_blocks(len(first), entries)]
+    return [namespace(first).concat(list(pieces)) for pieces in zip(*parts)]

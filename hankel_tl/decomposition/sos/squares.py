@@ -1,0 +1,149 @@
+"""Sums of squares: the paper's Algorithm 1, and the lift to higher orders."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core.layout import Layout, as_order, square_dimension
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.inputs import host_generator, relative_residual
+from hankel_tl.decomposition.sos import sdp
+from hankel_tl.decomposition.strength import ScaledMatrix
+from hankel_tl.errors import HankelValueError, check_choice, warn
+from hankel_tl.progress import progress
+
+
+@dataclass(frozen=True, eq=False)
+class SumOfSquares:
+    """A form written as `sum(term.form(y) ** 2 for term in terms)`. Call it to evaluate that."""
+
+    terms: tuple[HankelTensor, ...]
+    """Tensors of half the order. Those from a semidefinite program have several generator axes."""
+    order: int
+    dim: int
+    residual: float
+    """The relative error in the generator, or for a semidefinite program in the coefficients."""
+
+    def __call__(self, y: Any) -> Array:
+        zero = HankelTensor(np.zeros(self.dim, np.float32), order=1).to_backend("numpy")
+        with np.errstate(over="ignore"):
+            total = sum(term.form(y) ** 2 for term in self.terms or [zero])
+        return arrays.check_no_overflow(total, "The sum of squares")
+
+    def with_order(self, order: int) -> SumOfSquares:
+        """The decomposition, with as many squares, at a multiple of this order."""
+        q, extra = divmod(as_order(order), self.order)
+        if extra:
+            raise HankelValueError(f"order must be a multiple of {self.order}, not {order}.")
+        dim = square_dimension(self.order * (self.dim - 1) + 1, order)
+        # The higher form is the lower one at y * ... * y, so each mode becomes q modes.
+        terms = tuple(
+            term._viewed(
+                Layout((dim,) * (order // 2), tuple(a for a in term.axes for _ in range(q)))
+            )
+            for term in self.terms
+        )
+        return replace(self, terms=terms, order=order, dim=dim)
+
+    def __repr__(self) -> str:
+        return (
+            f"SumOfSquares({len(self.terms)} squares, order={self.order}, dim={self.dim}, "
+            f"residual={self.residual:.1e})"
+        )
+
+
+def sos_decomposition(
+    tensor: HankelTensor, *, method: str = "strong", tol: float | None = None, verbose: bool = False
+) -> SumOfSquares:
+    """Write the form of a real, square tensor of even order as a sum of squares.
+
+    Parameters
+    ----------
+    tensor : HankelTensor
+    method : "strong" or "sdp"
+        "strong" is Algorithm 1 of Ding, Qi and Wei: the scaled Takagi factors of the associated
+        matrix generate the terms. It needs a strong tensor, of any size. "sdp" goes on to a
+        semidefinite program if the tensor is not strong, and needs the `sdp` extra.
+    tol, verbose
+        As for `is_strong`.
+
+    Returns
+    -------
+    SumOfSquares
+        Its `terms` have shape `(dim,) * (order // 2)`.
+
+    Examples
+    --------
+    >>> import hankel_tl as htl
+    >>> H = htl.HankelTensor([1, 0, 1, 0, 1, 0, 1, 0, 1], order=4)
+    >>> s = htl.sos_decomposition(H)
+    >>> len(s.terms), round(float(s([1, 1, 1])), 9)
+    (2, 41.0)
+    """
+    check_choice(method, "method", ("strong", "sdp"))
+    h = host_generator(tensor, "sos_decomposition")
+    if tensor.ndim % 2:
+        raise HankelValueError(
+            f"A form of the odd order {tensor.ndim} changes sign, so it is not a sum of squares. "
+            "Use an even order, or vandermonde_decomposition."
+        )
+    with progress(verbose, "Finding the rank") as tick:
+        matrix = ScaledMatrix(h, arrays.finfo(tensor.generator), tol, tick)
+        if method == "sdp" and not matrix.is_strong:
+            if found := squares_by_program(h, tensor):
+                if (residual := found[0].residual) > 1e-10:
+                    warn(
+                        f"The squares miss the form by {residual:.1e} of its size, so they do not "
+                        "prove its sign. Call definiteness(H)."
+                    )
+                return found[0]
+            raise HankelValueError(
+                "The semidefinite program found no sum of squares. "
+                "Call definiteness(H) to look for a vector at which the form is negative."
+            )
+        matrix.require_strong('It may still be a sum of squares: try method="sdp".')
+    return squares_of_strong(matrix, tensor)
+
+
+def squares_of_strong(matrix: ScaledMatrix, tensor: HankelTensor) -> SumOfSquares:
+    factor = matrix.factor()
+    errors = matrix.band_errors(factor)
+    residual = relative_residual(matrix.h, matrix.h - errors * matrix.entry_sizes)
+    if abs(errors).max() > 1e3 * matrix.whole[2]:
+        warn(
+            f"The squares reproduce some generator entries only to {abs(errors).max():.1e} of "
+            "their size. hankel_tl.exact.sos_decomposition has no rounding."
+        )
+    # Rotating to orthogonal rows gives the Takagi factors, and keeps small entries accurate.
+    largest = matrix.scales.max()
+    factor *= matrix.scales / largest
+    factor = np.linalg.eigh(factor @ factor.T)[1][:, ::-1].T @ factor
+    rows = [row * (largest if row.max() >= -row.min() else -largest) for row in factor]
+    return _assembled(rows, (0,) * (tensor.ndim // 2), tensor.shape[0], tensor, residual)
+
+
+def squares_by_program(h: np.ndarray, tensor: HankelTensor) -> tuple[SumOfSquares, bool] | None:
+    """Squares from the lowest order that has them, lifted, and whether they prove definiteness."""
+    for order in sdp.orders_to_try(tensor.ndim, len(h)):
+        if found := sdp.find_squares(h, order):
+            dim = square_dimension(len(h), order)
+            squares = _assembled(found.terms, tuple(range(order // 2)), dim, tensor, found.residual)
+            return squares.with_order(tensor.ndim), found.definite
+    return None
+
+
+def _assembled(
+    generators: list[np.ndarray],
+    axes: tuple[int, ...],
+    dim: int,
+    like: HankelTensor,
+    residual: float,
+) -> SumOfSquares:
+    layout = Layout((dim,) * len(axes), axes)
+    terms = tuple(HankelTensor._of(arrays.like(g, like.generator), layout) for g in generators)
+    return SumOfSquares(terms, 2 * len(axes), dim, residual)

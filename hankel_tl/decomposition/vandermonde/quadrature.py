@@ -1,0 +1,95 @@
+"""Algorithm 2 on the host: a strong generator as the moments of finitely many points."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.decomposition.inputs import least_noise
+from hankel_tl.decomposition.strength import ScaledMatrix
+from hankel_tl.decomposition.vandermonde.refine import Problem
+from hankel_tl.decomposition.vandermonde.terms import Terms
+from hankel_tl.progress import Tick
+
+
+class Rule(NamedTuple):
+    poles: np.ndarray
+    coefficients: np.ndarray
+    error: float
+    """The largest error of an entry, relative to its own size."""
+
+
+def default_gamma(h: Array) -> Array:
+    """The next moment that makes the last diagonal entry of the Jacobi matrix the others' mean.
+
+    The poles are that matrix's eigenvalues, so this keeps them among those of lower order.
+    """
+    xp, size = arrays.namespace(h), (len(h) + 1) // 2
+    if size == 1:
+        return h * 0
+    steps = xp.arange(size, device=h.device)
+    places, scales = steps[:, None] + steps, xp.sqrt(h[::2])
+    lower = xp.linalg.cholesky(h[places] / scales[:, None] / scales)
+    shifted = xp.concat([h, h[:1] * 0])[places + 1] / scales[:, None] / scales
+    diagonal = xp.linalg.diagonal(xp.linalg.solve(lower, xp.linalg.solve(lower, shifted).mT))
+    return (diagonal[:-1].mean() - diagonal[-1:]) * lower[-1, -1] ** 2 * h[-1]
+
+
+def moment_rule(matrix: ScaledMatrix, tick: Tick) -> Rule:
+    """The poles and coefficients of a strong generator that is singular or has even length."""
+    h, odd = matrix.h, len(matrix.h) % 2
+    # The last entry of an odd length is left out at first: it alone holds the term at infinity.
+    indices = np.union1d(matrix.indices[matrix.indices < len(h) // 2], np.arange(len(h) // 2)[-1:])
+    values, vectors, threshold = matrix.spectrum(indices)
+    basis = vectors[:, values > threshold] / np.sqrt(values[values > threshold])
+    poles = np.linalg.eigvalsh(basis.T @ matrix.block(indices, indices, shift=1) @ basis)
+
+    rule = _refined(matrix, poles, len(h) - odd, tick)
+    if len(rule.poles):
+        # A pole that the data cannot tell from zero is zero, which sharpens its neighbours.
+        sizes = np.sort(abs(rule.poles))
+        if 0 < sizes[0] < 1e-2 * (sizes[1] if len(sizes) > 1 else 1e-10):
+            snapped = np.where(abs(rule.poles) == sizes[0], 0, rule.poles)
+            trial = _refined(matrix, snapped, len(h) - odd, tick, n_iter_max=6)
+            rule = trial if trial.error <= max(rule.error, matrix.noise / 2) else rule
+    if not odd:
+        return rule
+
+    with np.errstate(all="ignore"):
+        half = rule.poles ** (len(h) // 2)
+        remainder = h[-1] - (rule.coefficients * half) @ half
+    share, level = (
+        remainder / matrix.entry_sizes[-1],
+        max(rule.error, matrix.noise, matrix.tol or 0),
+    )
+    if abs(share) <= level:
+        return rule
+    if share < 1e6 * level:  # the finite poles may explain it, within their own uncertainty
+        trial = _refined(matrix, rule.poles, len(h), tick)
+        if trial.error <= 2 * level or share < 0:
+            return trial
+    return Rule(np.append(rule.poles, np.inf), np.append(rule.coefficients, remainder), rule.error)
+
+
+def _refined(
+    matrix: ScaledMatrix, poles: np.ndarray, length: int, tick: Tick, n_iter_max: int = 30
+) -> Rule:
+    """Gauss-Newton on the first `length` entries, each weighted by its own size."""
+    if not len(poles):
+        return Rule(poles, poles, float(abs(matrix.h / matrix.entry_sizes)[:length].max(initial=0)))
+    problem = Problem(matrix.h[:length], matrix.entry_sizes[:length])
+    fit = problem.refine(Terms.of(poles, length), n_iter_max, tick=tick)
+    poles, coefficients = fit.terms.poles, np.concatenate(problem.coefficients(fit))
+    if (coefficients <= 0).any():  # rounding error was taken for a pole
+        return _refined(matrix, poles[coefficients > 0], length, tick, n_iter_max)
+    order = np.argsort(poles)
+    return Rule(poles[order], coefficients[order], problem.worst_miss(fit))
+
+
+def pole_errors(matrix: ScaledMatrix, rule: Rule) -> np.ndarray:
+    noise = least_noise(matrix.h, matrix.precision, matrix.tol)
+    problem = Problem(matrix.h, matrix.entry_sizes)
+    return problem.pole_errors(Terms.of(rule.poles, len(matrix.h)), noise)

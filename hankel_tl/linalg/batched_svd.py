@@ -1,0 +1,254 @@
+"""The leading singular triplets of many matrices at once, in NumPy or torch.
+
+This is block Golub-Kahan bidiagonalisation. Two orthonormal bases grow by turns, each by the
+product of the other's newest vectors with the matrix or its transpose, and the SVD of the small
+projected matrix gives the triplets. The matrix is never squared. Every new vector is
+orthogonalised against the whole basis, by matrix products over the batch. A full basis is
+restarted from its best vectors, and a matrix leaves the work once it has converged.
+
+A block of b vectors sees at most b copies of a repeated value. Blocks of two therefore show
+whether any value repeats, and only the matrices in which one does are done again with wider ones.
+
+One large matrix on the host is quicker by `linalg.svd`, which needs fewer products.
+
+G. Golub and W. Kahan, "Calculating the singular values and pseudo-inverse of a matrix",
+SIAM J. Numer. Anal. B 2 (1965), 205-224.
+K. Wu and H. Simon, "Thick-restart Lanczos method for large symmetric eigenvalue problems",
+SIAM J. Matrix Anal. Appl. 22 (2000), 602-616.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array, conjugate, namespace
+
+MAX_RESTARTS = 200
+
+_ROUNDING = 8
+"""A residual within this many rounding units of the largest value is converged."""
+_TIE = 30
+"""Values within this many times the tolerance may hide a further copy."""
+
+# Tuned on benchmarks/batches.py. A check is an SVD of each projection, and costs several steps.
+_FIRST_CHECK = 6
+"""The first check comes when the basis has this many vectors more than the rank."""
+_SPARE_CAPACITY = 24
+
+
+class Matrices(Protocol):
+    """A batch of matrices of one shape, each with a Frobenius norm of 1 or 0."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]: ...
+
+    @property
+    def template(self) -> Array:
+        """An array of their library, dtype and device."""
+
+    @property
+    def T(self) -> Matrices: ...
+
+    def times(self, rows: Array) -> Array:
+        """Each matrix times the conjugate of each of its rows: (batch, count, columns)."""
+
+    def select(self, which: Array) -> Matrices: ...
+
+
+class Terms(NamedTuple):
+    """Each matrix is about `left.mT @ diag(values) @ right`, with orthonormal rows."""
+
+    left: Array
+    values: Array
+    right: Array
+    following: Array
+    """The next singular value. It is a lower bound, which is exact if it ties with the last."""
+    converged: Array
+
+    @property
+    def T(self) -> Terms:
+        return self._replace(left=self.right, right=self.left)
+
+    def leading(self, rank: int) -> Terms:
+        if rank == self.values.shape[1]:
+            return self
+        kept = (part[:, :rank] for part in (self.left, self.values, self.right))
+        return Terms(*kept, self.values[:, rank], self.converged)  # type: ignore[call-arg]
+
+
+def leading_terms(matrices: Matrices, rank: int, tol: float = 0, noise_share: float = 0) -> Terms:
+    """Terms whose residuals are below `tol` times their values, or rounding.
+
+    They may also reach `noise_share` times the next value, for a caller to whom that is noise.
+    """
+    _, rows, columns = matrices.shape
+    if rows < columns:  # start on the short side, which has no null space
+        return leading_terms(matrices.T, rank, tol, noise_share).T
+    if columns <= 2 * rank + 2 * _FIRST_CHECK:
+        return _all_terms(matrices).leading(rank)
+    terms = _Bases(matrices, rank, _random_rows(matrices, 2)).run(tol, noise_share)
+    if rank > 1 and (again := _may_hide_a_copy(terms, tol)).any():
+        rest = matrices.select(again)
+        if columns <= 4 * (rank + 1):
+            wide = _all_terms(rest).leading(rank)
+        else:
+            wide = _Bases(rest, rank, _random_rows(rest, rank + 1)).run(tol, noise_share)
+        for field, found in zip(terms, wide):
+            field[again] = found
+    return terms
+
+
+def approximate_terms(matrices: Matrices, start: Array | int, sweeps: int) -> Terms:
+    """Subspace iteration, with no test of convergence: a term for each row of `start`.
+
+    For a warm start, pass the `right` vectors of similar matrices. For a cold one, pass a count.
+    """
+    right = _random_rows(matrices, start) if isinstance(start, int) else start
+    xp = namespace(right)
+    for _ in range(sweeps):
+        left = xp.linalg.qr(matrices.times(right).mT)[0].mT
+        right = matrices.T.times(left)
+    basis, triangle = xp.linalg.qr(right.mT)
+    u, values, vh = xp.linalg.svd(triangle.mT)
+    return Terms(u.mT @ left, values, vh @ basis.mT, 0 * values[:, 0], values[:, 0] < 0)
+
+
+def negligible(values: Array) -> Array:
+    """The size below which a difference of these singular values may be rounding."""
+    return _ROUNDING * float(arrays.finfo(values).eps) * values[:, :1]
+
+
+def _all_terms(matrices: Matrices) -> Terms:
+    columns, template = matrices.shape[2], matrices.template
+    xp = namespace(template)
+    identity = xp.eye(columns, dtype=template.dtype, device=template.device)
+    u, values, vh = xp.linalg.svd(matrices.times(identity[None]).mT, full_matrices=False)
+    return Terms(u.mT, values, vh, 0 * values[:, 0], values[:, 0] >= 0)
+
+
+def _random_rows(matrices: Matrices, count: int) -> Array:
+    """The same for every matrix, so that none depends on its place in the batch."""
+    return arrays.fixed_noise((1, count, matrices.shape[2]), matrices.template)
+
+
+def _may_hide_a_copy(terms: Terms, tol: float) -> Array:
+    values, rounding = terms.values, negligible(terms.values)
+    ties = values[:, :-1] - values[:, 1:] <= _TIE * (tol * values[:, 1:] + rounding)
+    # A copy needs room in the Frobenius norm.
+    room = 1 - (values**2).sum(-1)[:, None] + rounding >= values[:, 1:] ** 2 / 2
+    return (ties & room & (values[:, 1:] > _TIE * rounding)).any(-1)
+
+
+class _Bases:
+    """Rows with `A @ right[:used].conj().T = left[:used].T @ projection[:used, :used]`.
+
+    The right basis is one block ahead of the left.
+    """
+
+    def __init__(self, matrices: Matrices, rank: int, start: Array) -> None:
+        (count, rows, columns), self.block = matrices.shape, start.shape[1]
+        self.matrices, self.rank, self.used, self._draws = matrices, rank, 0, 0
+        wanted = max(2 * rank + _SPARE_CAPACITY, rank + 4 * self.block)
+        self.capacity = min(wanted, columns - self.block)
+        xp, options = namespace(start), {"dtype": start.dtype, "device": start.device}
+        self.left = xp.empty((count, self.capacity, rows), **options)
+        self.right = xp.empty((count, self.capacity + self.block, columns), **options)
+        self.projection = xp.zeros((count, self.capacity, self.capacity), **options)
+        # Noise at the level of rounding gives a way on from an invariant subspace.
+        self._noise = arrays.fixed_noise((2 * rows,), start) * (
+            float(arrays.finfo(start).eps) / (4 * rows**0.5)
+        )
+        self._append(self.right, xp.broadcast_to(start, (count, *start.shape[1:])), 0)
+
+    def run(self, tol: float, noise_share: float) -> Terms:
+        xp, rank = namespace(self.left), self.rank
+        active = xp.arange(len(self.left), device=self.left.device)
+        found, check, restarts = None, rank + _FIRST_CHECK, 0
+        while True:
+            while self.used < check and self.used + self.block <= self.capacity:
+                coupling = self._step()
+            u, values, vh = xp.linalg.svd(self.projection[:, : self.used, : self.used])
+            residuals = xp.linalg.vector_norm(
+                coupling @ conjugate(u[:, -self.block :, :rank]), axis=1
+            )
+            allowed = tol * values[:, :rank] + noise_share * values[:, rank, None]
+            converged = (residuals <= allowed + negligible(values + 1 / 8)).all(-1)
+            is_full = self.used + self.block > self.capacity
+            done = converged | (is_full and restarts == MAX_RESTARTS)
+            if done.any():
+                left, right = self._combined(u, vh, rank)
+                terms = Terms(left, values[:, :rank], right, values[:, rank], converged)
+                if found is None:
+                    found = terms._replace(converged=converged | False)
+                else:
+                    for field, new in zip(found, terms):
+                        field[active[done]] = new[done]
+                if done.all():
+                    return found
+                active, u, values, vh = (part[~done] for part in (active, u, values, vh))
+                self._keep(~done)
+            if is_full:
+                self._restart(u, values, vh)
+                restarts += 1
+            check = self.used + max(self.used // 2, _FIRST_CHECK)
+
+    def _step(self) -> Array:
+        """Extend both bases by a block. Return the new right vectors' share in the products."""
+        start, stop = self.used, self.used + self.block
+        images = self.matrices.times(self.right[:, start:stop])
+        self.projection[:, :stop, start:stop] = self._append(self.left, images, start).mT
+        images = self.matrices.T.times(self.left[:, start:stop])
+        self.used = stop
+        return self._append(self.right, images, stop)[..., stop:].mT
+
+    def _append(self, basis: Array, vectors: Array, count: int) -> Array:
+        """Add what is new in `vectors` to `count` rows, and return their coordinates in them all.
+
+        This is classical Gram-Schmidt, twice.
+        """
+        xp, length = namespace(basis), basis.shape[2]
+        shape = (len(basis), self.block, count + self.block)
+        coordinates = xp.zeros(shape, dtype=basis.dtype, device=basis.device)
+        if count:
+            vectors, coordinates[..., :count] = _project_out(vectors, basis[:, :count])
+        for j, stop in enumerate(range(count, count + self.block)):
+            x = vectors[:, j : j + 1]
+            if j:
+                x, coordinates[:, j : j + 1, count:stop] = _project_out(x, basis[:, count:stop])
+            self._draws = (self._draws + 1) % length
+            x = x + self._noise[self._draws : self._draws + length]
+            if stop:
+                x, second = _project_out(x, basis[:, :stop])
+                coordinates[:, j : j + 1, :stop] += second
+            size = (conjugate(x) @ x.mT).real[:, 0] ** 0.5
+            coordinates[:, j, stop : stop + 1] = size
+            basis[:, stop] = x[:, 0] * (1 / size)
+        return coordinates
+
+    def _combined(self, u: Array, vh: Array, count: int) -> tuple[Array, Array]:
+        used = self.used
+        return u[..., :count].mT @ self.left[:, :used], vh[:, :count] @ self.right[:, :used]
+
+    def _keep(self, which: Array) -> None:
+        xp, kept = namespace(which), int(which.sum())
+        self.matrices, self.projection = self.matrices.select(which), self.projection[which]
+        rows, used = xp.nonzero(which)[0], self.used + self.block
+        for basis in (self.left, self.right):  # in place, so that the unused rows are not copied
+            basis[:kept, :used] = basis[rows, :used]
+        self.left, self.right = self.left[:kept], self.right[:kept]
+
+    def _restart(self, u: Array, values: Array, vh: Array) -> None:
+        kept = self.rank + max((self.capacity - self.block - self.rank) // 3, 1)
+        following = self.right[:, self.used : self.used + self.block] * 1
+        self.left[:, :kept], self.right[:, :kept] = self._combined(u, vh, kept)
+        self.right[:, kept : kept + self.block] = following
+        diagonal = namespace(u).arange(kept, device=u.device)
+        self.projection[:] = 0
+        self.projection[:, diagonal, diagonal] = arrays.astype(values[:, :kept], u.dtype)
+        self.used = kept
+
+
+def _project_out(vectors: Array, rows: Array) -> tuple[Array, Array]:
+    overlaps = conjugate(conjugate(vectors) @ rows.mT)
+    return vectors - overlaps @ rows, overlaps

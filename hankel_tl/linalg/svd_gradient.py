@@ -1,0 +1,116 @@
+"""Gradients through a truncated SVD, from the kept terms and products with the matrix alone.
+
+Write A = U S Vᴴ + R. A change in A turns each kept pair (u, v) towards the other kept pairs, which
+has a closed form, and out of their span. For cotangents g of u and f of v, the second part of the
+gradient is a vᴴ + u bᴴ, with a and b outside the span and
+
+    (σ² - R Rᴴ) a = σ g + R f,        σ b = f + Rᴴ a.
+
+That matrix is positive definite as long as σ exceeds the values left out, so conjugate gradients
+solve it. The derivation is our own, by differentiating A v = σ u and Aᴴ u = σ v.
+
+Each gradient is returned as two sets of rows, and is `left.mT @ right`.
+"""
+
+from __future__ import annotations
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array, conjugate, namespace
+from hankel_tl.linalg.batched_svd import Matrices, Terms, negligible
+
+MAX_STEPS = 2000
+
+_TIE = 10
+"""Values within this many times their rounding are equal."""
+
+
+def of_factors(
+    matrices: Matrices, terms: Terms, left: Array, values: Array, right: Array
+) -> tuple[Array, Array]:
+    """For cotangents of the `terms`. Rotations among equal values are taken to change nothing."""
+    terms, xp = _without_zeros(terms), namespace(values)
+    sizes, tiny = terms.values, _TIE * negligible(terms.values)[..., None]
+    # U and V are left.mT and right.mH.
+    of_u, of_v = conjugate(terms.left) @ left.mT, terms.right @ conjugate(right).mT
+    turn_u, turn_v = (x - conjugate(x).mT for x in (of_u, of_v))
+    gaps, sums = sizes[:, None] - sizes[..., None], sizes[:, None] + sizes[..., None]
+    inner = (turn_u + turn_v) / (2 * xp.where(abs(gaps) > tiny, gaps, xp.inf))
+    inner = inner + (turn_u - turn_v) / (2 * xp.where(sums > tiny, sums, xp.inf))
+    identity = xp.eye(sizes.shape[1], dtype=sizes.dtype, device=sizes.device)
+    return _assembled(matrices, terms, inner + identity * values[:, None], left, right)
+
+
+def of_truncation(
+    matrices: Matrices, terms: Terms, times_right: Array, times_left: Array
+) -> tuple[Array, Array]:
+    """For a cotangent G of the terms' sum, given as G times each `right` and Gᵀ times each `left`.
+
+    Nothing here divides by a difference of kept values, so they may be equal.
+    """
+    terms = _without_zeros(terms)
+    sizes = terms.values[..., None]
+    inner = conjugate(terms.left) @ (times_right * (sizes > 0)).mT
+    return _assembled(matrices, terms, inner, sizes * times_right, sizes * times_left)
+
+
+def ties_with_next(terms: Terms) -> Array:
+    """Where the kept terms are not determined, so that there is no gradient."""
+    last, tiny = terms.values[:, -1], _TIE * negligible(terms.values)[:, 0]
+    return (last - terms.following <= tiny) & (last > tiny)
+
+
+def ties_within(terms: Terms) -> Array:
+    values, tiny = terms.values, _TIE * negligible(terms.values)
+    return ((values[:, :-1] - values[:, 1:] <= tiny) & (values[:, 1:] > tiny)).any(-1)
+
+
+def _without_zeros(terms: Terms) -> Terms:
+    """The vectors of a zero value are arbitrary, and pass no gradient."""
+    kept = terms.values > _TIE * negligible(terms.values)
+    left, right = (rows * kept[..., None] for rows in (terms.left, terms.right))
+    return terms._replace(left=left, values=terms.values * kept, right=right)
+
+
+def _assembled(
+    matrices: Matrices, terms: Terms, inner: Array, g: Array, f: Array
+) -> tuple[Array, Array]:
+    xp, left, right = namespace(g), terms.left, terms.right
+    kept = terms.values[..., None] > 0
+    sizes = xp.where(kept, terms.values[..., None], 1.0)
+    g, f = _outside(g, left) * kept, _outside(f, right) * kept
+    a = _solved(matrices, left, sizes, sizes * g + _outside(matrices.times(f), left))
+    b = (f + _outside(matrices.T.times(a), right)) / sizes
+    return xp.concat([inner.mT @ left + a, left], axis=1), xp.concat([right, b], axis=1)
+
+
+def _outside(rows: Array, basis: Array) -> Array:
+    return rows - (rows @ conjugate(basis).mT) @ basis
+
+
+def _solved(matrices: Matrices, left: Array, sizes: Array, target: Array) -> Array:
+    """Conjugate gradients on σ² - R Rᴴ, for every term of every matrix at once."""
+    xp, eps = namespace(target), float(arrays.finfo(target).eps)
+    scale = xp.max(abs(target), axis=-1, keepdims=True)
+    scale = xp.where(scale > 0, scale, 1.0)  # so that no square underflows
+    target = target / scale
+    residual = direction = _outside(target, left)
+    solution, squares = 0 * residual, _dot(residual, residual)
+    enough = (_TIE * eps) ** 2 * _dot(target, target)
+    going = squares > enough
+    for _ in range(MAX_STEPS):
+        if not going.any():
+            break
+        image = sizes**2 * direction - matrices.times(matrices.T.times(direction))
+        curvature = _dot(direction, image)
+        # At a tie with the next value the system is singular. Stopping keeps the result finite.
+        going = going & (curvature > _TIE * eps * sizes**2 * _dot(direction, direction))
+        step = squares / xp.where(going, curvature, xp.inf)
+        solution, residual = solution + step * direction, _outside(residual - step * image, left)
+        previous, squares = squares, _dot(residual, residual)
+        going = going & (squares > enough)
+        direction = residual + squares / xp.where(going, previous, xp.inf) * direction
+    return solution * scale
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (conjugate(a) * b).real.sum(-1)[..., None]

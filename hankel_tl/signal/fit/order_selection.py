@@ -1,0 +1,106 @@
+"""Choosing the rank: a penalised likelihood-ratio test of each term.
+
+In Gaussian noise of unknown size, twice the log likelihood ratio of two fits is
+
+    Λ = (degrees of freedom) · log(larger sum of squares / smaller one).
+
+A pole at a rate fixed in advance would gain a Λ from noise that is chi-squared, with one degree of
+freedom for each of the C channels. But the search tries about N distinct rates in N samples, and
+keeps the best. A chi-squared variable exceeds C + 2√(Cx) + 2x with a chance below e⁻ˣ (Laurent
+and Massart), so with x = log N + a margin, that is the threshold for a complex pole or a pair.
+Each pole's *penalty* is its share of it. A term is kept only if its Λ exceeds its penalty.
+
+Where the noise is coloured or changes in size, each term's penalty is raised to match the level
+of the noise at that term's own frequency and time. The rule is our own.
+
+B. Laurent and P. Massart, "Adaptive estimation of a quadratic functional by model selection",
+Annals of Statistics 28 (2000), 1302-1338.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from hankel_tl.backends.arrays import conjugate
+from hankel_tl.linalg.projection import Projection, squared_norms
+from hankel_tl.signal.fit.model import Model
+from hankel_tl.signal.fit.noise import Noise
+from hankel_tl.signal.fit.projection import Fit
+
+# Both give false terms in about 1 in 1,000 of the noise records of benchmarks/reliability.py.
+_MARGIN = 4
+_LONE_POLE_PENALTY = 5
+"""For a real pole of a real signal, which has no partner to share the threshold with."""
+
+
+def likelihood_ratio(fit: Fit, squares: float, better: float | None = None) -> float:
+    """The Λ of `fit`, or of a `better` sum of squares with its freedom, against `squares`."""
+    ratio = max(squares, fit.floor) / max(fit.squares if better is None else better, fit.floor)
+    return max(fit.freedom, 0) * math.log(ratio)
+
+
+def pole_penalty(length: int, channels: int = 1, sharing: float = 0) -> float:
+    """The Λ that one pole must gain in white noise. `sharing` is that of `Noise`."""
+    x = math.log(length) + _MARGIN
+    return channels + 2 * math.sqrt((channels + sharing) * x) + math.sqrt(1 + sharing) * x
+
+
+def penalty(fit: Fit, sharing: float = 0) -> float:
+    return pole_penalty(fit.samples.length, fit.samples.channels, sharing)
+
+
+def best(fits: Iterable[Fit]) -> Fit:
+    """The one with the greatest penalised likelihood. The first wins a tie."""
+    leader, *others = fits
+    for fit in others:
+        larger = max(leader, fit, key=lambda rival: rival.rank)
+        gain = likelihood_ratio(larger, leader.squares, fit.squares)
+        if gain > penalty(fit) * (fit.rank - leader.rank):
+            leader = fit
+    return leader
+
+
+def term_penalties(fit: Fit) -> np.ndarray:
+    """For each free term, in the noise that the residual shows where and when the term lives."""
+    noise, model, size = Noise.of(fit), fit.model, fit.model.size
+    directions = fit.inverse[:, model.moving, :size]
+    directions = directions / np.linalg.norm(directions, axis=2, keepdims=True)
+    covariance = noise.seen_by(fit)[:, :size, :size]
+    levels = (directions @ covariance * conjugate(directions)).sum(axis=2).real.mean(axis=0)
+    owners = model.owners[model.moving]
+    poles = np.bincount(owners)
+    level = np.bincount(owners, np.fmax(levels, 1)) / poles
+    is_lone = model.real & ~model.paired[: len(model.free)]
+    white = poles * (penalty(fit, noise.sharing) + np.where(is_lone, _LONE_POLE_PENALTY, 0))
+    # The level multiplies the sum of squares that noise can remove, and Λ is its logarithm.
+    freedom = max(fit.freedom, 1)
+    return white + freedom * np.log1p((1 - level) * np.expm1(-white / freedom))
+
+
+def significances(fit: Fit, penalties: np.ndarray) -> np.ndarray:
+    """Each free term's Λ as a multiple of its penalty, by Wald's approximation."""
+    ratios = [likelihood_ratio(fit, fit.squares + cost) for cost in deletion_costs(fit)]
+    return np.array(ratios) / penalties
+
+
+def deletion_costs(fit: Fit) -> np.ndarray:
+    """About how much the sum of squares would rise without each free term, as the others adapt."""
+    return group_deletion_costs(fit.model, fit.projection, fit.inverse).sum(axis=0)
+
+
+def group_deletion_costs(model: Model, projection: Projection, inverse: np.ndarray) -> np.ndarray:
+    """Wald's statistic for each term's columns and their derivatives, of shape (groups, terms)."""
+    size = model.size
+    extended = inverse[..., size:] @ projection.slack.mT
+    extended[:, :size] += projection.coefficients.mT
+    costs = np.empty((len(inverse), model.free.shape[-1]))
+    for term in range(costs.shape[1]):
+        own = np.flatnonzero(model.owners[model.moving] == term)
+        own = np.append(model.moving[own], size + own)
+        spread = np.linalg.qr(conjugate(inverse[:, own]).mT, mode="r")
+        spread = conjugate(spread).mT + 1e-150 * np.eye(len(own))  # never singular
+        costs[:, term] = squared_norms(np.linalg.solve(spread, extended[:, own]))
+    return costs

@@ -1,0 +1,334 @@
+"""A fitted sum of exponentials."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from tensorly.cp_tensor import CPTensor
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core.layout import Layout, span
+from hankel_tl.decomposition.cp.model import real_terms
+from hankel_tl.decomposition.vandermonde.pencil import conjugate_partners
+from hankel_tl.decomposition.vandermonde.result import cp_tensor, vandermonde_factor
+from hankel_tl.errors import HankelTypeError, HankelValueError, as_selection, warn
+from hankel_tl.hints import ArrayLike, Selection
+from hankel_tl.linalg.projection import blocks
+from hankel_tl.printing import table, with_error
+from hankel_tl.signal.fit.model import trend_table
+from hankel_tl.signal.fit.uncertainty import Uncertainty
+
+_TIMES = ("date", "timestamp", "timedelta", "period")
+
+# A prediction warns if a term grows by this factor, and by this many times the noise, while its
+# size is uncertain by this share.
+_NOTABLE_GROWTH, _VISIBLE, _DOUBTFUL_SHARE = 1.5, 3, 0.1
+
+
+class Span(NamedTuple):
+    """The samples that were fitted."""
+
+    first: int
+    length: int
+    axis: int
+
+
+@dataclass(frozen=True, eq=False)
+class ExponentialFit:
+    """The model `signal[k] = sum(coefficients * poles**k)`.
+
+    With `t = k * dt`, each term is `amplitude * exp(-damping t + i (2 pi frequency t + phase))`.
+    In a real signal, a conjugate pair adds up to a cosine of twice that amplitude. The terms
+    include the lines of `known_frequencies`. A `trend` is added to them.
+    """
+
+    poles: Array
+    """Complex, of shape (poles,), by ascending size of frequency."""
+    coefficients: Array
+    """Complex, of shape (poles, *channels). They refer to sample 0, and may underflow there."""
+    frequency: Array
+    """In cycles for each unit of `dt`."""
+    damping: Array
+    """For each unit of `dt`. Negative for a term that grows."""
+    amplitude: Array
+    phase: Array
+    """In radians."""
+    frequency_error: Array
+    """This and the next three are standard errors, in the noise that the residual shows."""
+    damping_error: Array
+    amplitude_error: Array
+    phase_error: Array
+    singular_values: Array
+    """The leading ones of the signal's Hankel matrix, less any trend and known lines."""
+    residual: float
+    """The norm of the residual relative to the signal's, over the observed samples."""
+    rms: float
+    """The root mean square of the residual, in the signal's units."""
+    converged: bool
+    """False if the refinement ran out of iterations."""
+    dt: float
+    real: bool
+    """Whether the signal, and so each prediction, is real."""
+    _poles: np.ndarray
+    _anchors: np.ndarray
+    _anchored: np.ndarray
+    """The terms' values at the samples `_anchors`, which lie where each term is largest."""
+    trend: Array = None
+    """The coefficients of 1, t, t², ..., of shape (degree + 1, *channels). Empty with no trend."""
+    trend_error: Array = None
+    _span: Span | None = None
+    _legendre: np.ndarray | None = None
+    _known: int = 0
+    _uncertainty: Uncertainty | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        none = state["amplitude"][:0]  # the first release had no trends
+        vars(self).update({"trend": none, "trend_error": none} | state)
+
+    @property
+    def rank(self) -> int:
+        """The number of free poles, which leaves out those of `known_frequencies`."""
+        return len(self._poles) - self._known
+
+    def predict(
+        self, indices: ArrayLike, terms: Selection | str | Sequence[Selection | str] | None = None
+    ) -> Array:
+        """The model at these sample numbers, in gaps or beyond the ends too.
+
+        Parameters
+        ----------
+        indices : array of sample numbers
+            They count from the first sample, and need not be whole.
+        terms : optional
+            Keep only some: positions in `poles` or a mask over them, and "trend". In a real
+            signal, each pole brings its conjugate with it.
+
+        Returns
+        -------
+        array of shape (*indices.shape, *channels)
+
+        Examples
+        --------
+        >>> import numpy as np, hankel_tl as htl
+        >>> fit = htl.fit_exponentials(1 + 2.0 ** np.arange(8), 1, trend=0)
+        >>> fit.predict([8, 9]).round(6), fit.predict([8, 9], terms="trend").round(6)
+        (array([257., 513.]), array([1., 1.]))
+        """
+        given, (chosen, with_trend) = sample_numbers(indices), self._chosen(terms)
+        self._require_terms()
+        k, channels = given.reshape(-1, 1), self._anchored.shape[1:]
+        weights = self._anchored.reshape(len(chosen), math.prod(channels))[chosen]
+        anchors, logs = self._anchors[chosen], np.log(self._poles[chosen])
+        values: np.ndarray = np.empty((len(k), weights.shape[1]), complex)
+        with np.errstate(all="ignore"):
+            for rows in blocks(len(k), len(logs)):
+                values[rows] = np.exp((k[rows] - anchors) * logs) @ weights
+            if with_trend and len(self.trend) and self._span:
+                first, length, _ = self._span
+                values += trend_table(k[:, 0] - first, length, len(self.trend)).T @ self._legendre
+        values = (values.real.copy() if self.real else values).reshape(given.shape + channels)
+        result = arrays.check_no_overflow(arrays.like(values, self.poles), "A growing term")
+        if len(k):
+            self._warn_if_growth_is_doubtful(k.min(), k.max(), chosen)
+        return result
+
+    def prediction_error(self, indices: ArrayLike) -> Array:
+        """The standard error of `predict(indices)`, in the same shape.
+
+        It is that of the fitted curve, if the model is right. A new sample has its own noise as
+        well, of about `rms`.
+
+        Parameters
+        ----------
+        indices : array of sample numbers
+            They count from the first sample, and need not be whole.
+
+        Returns
+        -------
+        array of shape (*indices.shape, *channels)
+
+        Examples
+        --------
+        >>> import numpy as np, hankel_tl as htl
+        >>> fit = htl.fit_exponentials(1 + 2.0 ** np.arange(8), 1, trend=0)
+        >>> bool(fit.prediction_error(9) < 1e-6)
+        True
+        """
+        given, uncertainty = sample_numbers(indices), self._uncertainty
+        self._require_terms()
+        if uncertainty is None or self._span is None:
+            raise HankelValueError(
+                "This fit was stored by version 0.1, without its covariance. Fit the signal again."
+            )
+        k, channels = given.ravel() - self._span.first, self._anchored.shape[1:]
+        errors = np.empty((len(k), math.prod(channels)))
+        with np.errstate(all="ignore"):
+            for rows in blocks(len(k), len(self._poles)):
+                columns = uncertainty.model.table_at(k[rows]).T
+                errors[rows] = uncertainty.of_sums(columns)
+                if not self.real:
+                    errors[rows] = np.hypot(errors[rows], uncertainty.of_sums(-1j * columns))
+        return arrays.like(errors.reshape(given.shape + channels), self.poles)
+
+    def _require_terms(self) -> None:
+        if math.isnan(self.rms):
+            raise HankelValueError("This channel could not be fitted. Check .converged first.")
+
+    def _chosen(self, terms: Any) -> tuple[np.ndarray, bool]:
+        """A mask over the poles, and whether the trend is wanted."""
+        if terms is None:
+            return np.ones(len(self._poles), bool), True
+        chosen, with_trend, parts = np.zeros(len(self._poles), bool), False, [terms]
+        if isinstance(terms, list | tuple) and terms:
+            is_mask = all(isinstance(term, bool | np.bool_) for term in terms)
+            parts = [np.array(terms)] if is_mask else list(terms)
+        for part in parts:
+            if isinstance(part, str) and part == "trend":
+                with_trend = True
+            elif not arrays.is_boolean(part):
+                chosen[as_selection(part, "terms", len(chosen))] = True
+            elif tuple(part.shape) == chosen.shape:
+                chosen |= arrays.to_numpy(part)
+            else:
+                raise HankelValueError(f"A mask of terms needs the shape of poles, {chosen.shape}.")
+        if self.real:
+            chosen[conjugate_partners(self._poles)[chosen]] = True
+        return chosen, with_trend
+
+    def _warn_if_growth_is_doubtful(
+        self, lowest: float, highest: float, chosen: np.ndarray
+    ) -> None:
+        if self._span is None or not chosen.any():
+            return
+        first, length, _ = self._span
+        growth = np.log(abs(self._poles))
+        index = np.where(growth > 0, highest, lowest)
+        beyond = np.where(growth > 0, highest - (first + length - 1), first - lowest).clip(0)
+        peaks = abs(self._anchored).reshape(len(growth), -1).max(axis=1)
+        peaks = 2 * peaks if self.real else peaks  # as for a pair
+        with np.errstate(all="ignore"):
+            factors = np.exp(abs(growth) * beyond)
+            uncertain = arrays.on_host(self.damping_error) * self.dt * beyond > _DOUBTFUL_SHARE
+            visible = peaks * (factors - 1) > _VISIBLE * self.rms
+            wild = chosen & (factors > _NOTABLE_GROWTH) & uncertain & visible
+        if wild.any():
+            term = int(np.argmax(np.where(wild, factors * peaks, 0)))
+            warn(
+                f"At sample {index[term]:g} the prediction rests on term {term}, which is growing "
+                f"to {factors[term]:.3g} times its largest size in the data, at a rate that the "
+                'data barely support. See prediction_error, or fit with constraint="stable".'
+            )
+
+    def to_cp(self, shape: Sequence[int], real: bool = False) -> CPTensor:
+        """The model's Hankel tensor of this shape, as a TensorLy CP tensor.
+
+        Parameters
+        ----------
+        shape : sequence of int
+            If the signal has channels, the last mode runs over them and its size is their number.
+        real : bool
+            For a real signal, give real factors. A sinusoid then takes one term for each mode.
+
+        Returns
+        -------
+        CPTensor
+            For each mode a factor of shape (size, terms). They are complex unless `real`.
+
+        Examples
+        --------
+        >>> import numpy as np, hankel_tl as htl
+        >>> fit = htl.fit_exponentials(1 + 2.0 ** np.arange(8), 1, trend=0)
+        >>> fit.to_cp((3, 4, 5), real=True).rank
+        2
+        """
+        self._require_terms()
+        if real and not self.real:
+            raise HankelValueError("A complex signal has no real CP tensor. Pass real=False.")
+        if len(self.trend) > 1:
+            raise HankelValueError(
+                "A sloping trend is no sum of exponentials, so it has no CP form here. Fit with "
+                "trend=0, or call cp_decomposition on the HankelTensor of predict's values."
+            )
+        constant = arrays.to_numpy(self.trend)
+        poles = np.append(self._poles, np.ones(len(constant)))
+        anchors = np.append(self._anchors, np.zeros(len(constant)))
+        sizes, extra = list(Layout.parse(shape).shape), []
+        weights = np.concatenate([self._anchored, constant])
+        if weights.ndim > 1:
+            count = math.prod(weights.shape[1:])
+            if len(sizes) < 2 or sizes.pop() != count:
+                raise HankelValueError(
+                    f"shape must end with the number of channels, {count}, but is {shape}."
+                )
+            weights, extra = np.ones(len(poles)), [weights.reshape(len(poles), count).T.copy()]
+        growing = abs(poles) > 1
+        bases = np.where(growing, 1 / poles, poles)
+        factors = [
+            np.where(growing, f[::-1], f) for f in (vandermonde_factor(bases, n) for n in sizes)
+        ]
+        with np.errstate(all="ignore"):
+            starts = np.where(growing, span(sizes) - 1, 0)
+            weights = weights * np.exp((starts - anchors) * np.log(poles))
+        factors += extra
+        if real:
+            rows = [
+                factors[0].T * np.exp(1j * np.angle(weights))[:, None],
+                *(f.T for f in factors[1:]),
+            ]
+            shares, rows = real_terms(poles, rows, len(rows))
+            upper = np.repeat(weights[poles.imag > 0], len(rows))
+            weights = shares * abs(np.append(weights[poles.imag == 0], upper))
+            factors = [row.T for row in rows]
+        weights, *factors = (arrays.like(x, self.poles) for x in (weights, *factors))
+        return cp_tensor(arrays.check_no_overflow(weights, "A growing term"), factors)
+
+    def __repr__(self) -> str:
+        title = f"ExponentialFit(rank={self.rank}, dt={self.dt:.6g}, rms={self.rms:.4g})"
+        if math.isnan(self.rms):
+            return f"{title}: this channel could not be fitted"
+        if self._anchored.ndim > 1:
+            title += "; amplitude and phase are the first channel's"
+        partners = conjugate_partners(self._poles) if self.real else np.arange(len(self._poles))
+        rows = np.flatnonzero(partners >= np.arange(len(partners)))
+        pairs = partners[rows] != rows
+        columns = {"terms": [f"{i}, {partners[i]}" if p else str(i) for i, p in zip(rows, pairs)]}
+        for name in ("frequency", "damping", "amplitude", "phase"):
+            factors = np.where(pairs, 2, 1) if name == "amplitude" else 1
+            values, errors = (
+                self._first_channel(f)[rows] * factors for f in (name, f"{name}_error")
+            )
+            columns[name] = list(map(with_error, values, errors))
+        if not len(self.trend):
+            return table(title, columns)
+        trend = map(with_error, self._first_channel("trend"), self._first_channel("trend_error"))
+        powers = ["", " t", *(f" t^{degree}" for degree in range(2, len(self.trend)))]
+        polynomial = " + ".join(f"({value}){power}" for value, power in zip(trend, powers))
+        return f"{table(title, columns)}\ntrend: {polynomial}"
+
+    def _first_channel(self, name: str) -> np.ndarray:
+        values = arrays.on_host(getattr(self, name))
+        return values.reshape(len(values), math.prod(values.shape[1:]))[:, 0]
+
+
+def sample_numbers(indices: ArrayLike) -> np.ndarray:
+    if arrays.is_boolean(indices):
+        raise HankelTypeError(
+            "indices are sample numbers, not booleans. For a mask, pass np.flatnonzero(mask)."
+        )
+    if any(word in f"{type(indices)} {getattr(indices, 'dtype', '')}".lower() for word in _TIMES):
+        raise HankelTypeError(
+            "indices are sample numbers, not times. The first sample is 0, and each step of the "
+            "time index counts 1, so pass np.arange(n)."
+        )
+    given = arrays.as_array(indices, "indices")
+    arrays.warn_if_gradient_is_lost(given, "predict")
+    given = arrays.on_host(given)
+    arrays.check_finite(given, "indices")
+    if arrays.is_complex(given):
+        raise HankelValueError("indices must be real sample numbers, not complex.")
+    return given

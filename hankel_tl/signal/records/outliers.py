@@ -1,0 +1,110 @@
+"""The one screen for wild samples: faults, and codes such as -999 for a missing value.
+
+A sample is wild if it lies far outside the bulk of its channel, and ends abruptly. A true transient
+falls away by degrees, and a heavy tail has no gap between its largest values and the rest. The
+screen needs no model, so it is a single pass over clean data. It is our own, and its numbers keep
+it quiet on the real records and the transients of tests/signal/test_faults.py.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+_FEWEST_SAMPLES = 12
+_BULK_SAMPLES = 4000
+"""About so many samples of a long channel are enough to find its bulk."""
+_BULK = (0.1, 0.5, 0.9)
+
+_FAR = 8
+"""In half widths of the bulk, which for normal noise is ten standard deviations."""
+_ABRUPT = 8
+"""A wild sample is this many times as far out as its neighbours, other than those like it."""
+_REACH = 4
+"""The neighbours on each side. As many of them may be wild too."""
+_APART = 3
+"""A warning needs a sample this many times as far out as any that is not wild."""
+_DWARFING = 30
+"""A value that recurs is a code, however often, if it is this many times the rest's range away."""
+
+
+def wild_samples(data: np.ndarray, surely: bool = True) -> np.ndarray:
+    """A mask for data of shape (channels, *lengths), with NaN in the gaps.
+
+    Without `surely`, it also has those that might be the tail of a heavy distribution.
+    """
+    wild = np.zeros(data.shape, bool)
+    if data[0].size < _FEWEST_SAMPLES:
+        return wild
+    flat = data.reshape(len(data), -1)
+    bulk = flat[:, :: flat.shape[1] // _BULK_SAMPLES | 1]
+    centres = _quantiles(bulk.real, (0.5,))[0]
+    if data.dtype.kind == "c":
+        centres = centres + 1j * _quantiles(bulk.imag, (0.5,))[0]
+    with np.errstate(over="ignore"):
+        distances = abs(flat - centres)
+        low, middle, high = _quantiles(
+            abs(bulk - centres) if np.iscomplexobj(data) else bulk, _BULK
+        )
+        spreads = high if np.iscomplexobj(data) else np.maximum(high - middle, middle - low)
+        far = distances > _FAR * np.where(spreads > 0, spreads, np.inf)
+    if far.any():
+        wild = _abrupt(distances.reshape(data.shape), far.reshape(data.shape))
+        if surely:
+            rest = np.fmax.reduce(np.where(wild.reshape(flat.shape), 0, distances), axis=1)
+            wild &= (distances / _APART > rest[:, None]).reshape(data.shape)
+    return wild | _codes(flat, bulk).reshape(data.shape)
+
+
+def warning_for(data: np.ndarray, wild: np.ndarray, cure: str = "", offset: int = 0) -> str:
+    """Names the first of the largest. `offset` is the number of the data's first sample."""
+    sizes = np.where(wild, abs(data), -1)
+    channel, *place = map(int, np.unravel_index((sizes >= 0.8 * sizes.max()).argmax(), data.shape))
+    text = f"The sample {place[0] + offset if len(place) == 1 else tuple(place)}"
+    if len(data) > 1:
+        text += f" of channel {channel}"
+    text += f", which is {data[(channel, *place)]:.6g}, stands far from its neighbours"
+    if (others := np.count_nonzero(wild) - 1) > 0:
+        text += f", as do {others} more"
+    return (
+        f"{text}, and may sway the result. If it is a fault, or a code for a missing value, "
+        f"replace it with NaN{cure}."
+    )
+
+
+def _quantiles(rows: np.ndarray, shares: tuple[float, ...]) -> list[np.ndarray]:
+    """Columns of the nearest order statistics. `np.nanquantile` loops over the rows."""
+    ordered, last = np.sort(rows, axis=1), (~np.isnan(rows)).sum(axis=1, keepdims=True) - 1
+    return [np.take_along_axis(ordered, np.rint(share * last).astype(int), 1) for share in shares]
+
+
+def _abrupt(distances: np.ndarray, far: np.ndarray) -> np.ndarray:
+    places, neighbours = np.nonzero(far), []
+    for axis in range(1, far.ndim):
+        for shift in (*range(-_REACH, 0), *range(1, _REACH + 1)):
+            moved = places[axis] + shift
+            inside = (moved >= 0) & (moved < far.shape[axis])
+            at = (*places[:axis], np.where(inside, moved, 0), *places[axis + 1 :])
+            neighbours.append(np.where(inside, np.nan_to_num(distances[at]), 0))
+    ratios = np.array(neighbours) / distances[places]
+    alike = (ratios > 1 / 2) & (ratios < 2)
+    is_isolated = (alike | (ratios < 1 / _ABRUPT)).all(axis=0) & (alike.sum(axis=0) <= _REACH)
+    # The edge of a plateau, or of a burst, has its like on one side as far as can be seen.
+    sides = alike.reshape(-1, _REACH, len(places[0]))
+    wild = np.zeros(far.shape, bool)
+    wild[places] = is_isolated & ~sides.all(axis=1).any(axis=0)
+    return wild
+
+
+def _codes(flat: np.ndarray, bulk: np.ndarray) -> np.ndarray:
+    """The greatest or the least value, if it recurs and dwarfs many different ones."""
+    found, ordered = np.zeros(flat.shape, bool), np.sort(bulk.real, axis=1)
+    is_varied = (ordered[:, 1:] > ordered[:, :-1]).sum(axis=1) >= _FEWEST_SAMPLES
+    for extreme in (np.fmax, np.fmin):
+        codes = extreme.reduce(flat.real, axis=1, keepdims=True)
+        is_code = flat.real == codes
+        if (rows := np.flatnonzero(is_varied & (is_code.sum(axis=1) >= 3))).size:
+            rest = np.where(is_code[rows], np.nan, flat.real[rows]) / 2  # which cannot overflow
+            low, high = np.fmin.reduce(rest, axis=1), np.fmax.reduce(rest, axis=1)
+            away = np.minimum(abs(codes[rows, 0] / 2 - low), abs(codes[rows, 0] / 2 - high))
+            found[rows] |= is_code[rows] & (away / _DWARFING > high - low)[:, None]
+    return found
