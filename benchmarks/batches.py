@@ -108,11 +108,17 @@ def seismic() -> Iterator[Row]:
 
     denoised = partial(htl.denoise, noisy, 3, shrink=True, **options)
     for case, runs, limit in (
-        ("65 seismic slices of 20 × 20, rank 3, against damped rank reduction by dense SVDs", (denoised, partial(damped_reduction, noisy)), 0.15),
+        (
+            "65 seismic slices of 20 × 20, rank 3, against damped rank reduction by dense SVDs",
+            (denoised, partial(damped_reduction, noisy)),
+            0.15,
+        ),
         ("The same less half the traces, against ten steps of that", (completed, ten_steps), 0.1),
     ):
         row = at_most(case, *race(*runs, rounds=0, seconds=1), limit)
-        ours, theirs = (20 * np.log10(np.linalg.norm(clean) / np.linalg.norm(run() - clean)) for run in runs)
+        ours, theirs = (
+            20 * np.log10(np.linalg.norm(clean) / np.linalg.norm(run() - clean)) for run in runs
+        )
         row.measured += f"; {ours:.1f} dB against {theirs:.1f}"
         row.met &= ours > theirs - 0.1
         yield row
@@ -137,10 +143,17 @@ def columns() -> Iterator[Row]:
     with warnings.catch_warnings(action="ignore", category=htl.AccuracyWarning):
         ours, loop, joint = (np.linalg.norm(run() - clean) / np.linalg.norm(clean) for run in runs)
         times = race(*runs[:2], rounds=0, seconds=0)
-    row = at_most("48 complex columns of 128, 75% missing, against a loop of `complete`", *times, 0.25)
+    row = at_most(
+        "48 complex columns of 128, 75% missing, against a loop of `complete`", *times, 0.25
+    )
     row.measured += f"; relative error {ours:.3f} against {loop:.3f}"
     yield row
-    yield Row("The same without `independent`", f"relative error {joint:.3f}", "≤ 1.5× the loop's", joint <= 1.5 * loop)
+    yield Row(
+        "The same without `independent`",
+        f"relative error {joint:.3f}",
+        "≤ 1.5× the loop's",
+        joint <= 1.5 * loop,
+    )
 
 
 def batches() -> Iterator[Row]:

@@ -85,12 +85,26 @@ def training() -> Iterator[Row]:
     layer = LowRankFilter(4)
     for case, ours, theirs, x, limit in (
         ("`LowRankFilter`, 32 records of 1,024", layer, dense_filter, noisy_tones(32, 1024), 0.03),
-        ("Their four largest singular values", our_values, dense_values, noisy_tones(32, 1024), 0.03),
+        (
+            "Their four largest singular values",
+            our_values,
+            dense_values,
+            noisy_tones(32, 1024),
+            0.03,
+        ),
         ("`LowRankFilter`, 64 records of 256", layer, dense_filter, noisy_tones(64, 256), 0.2),
-        ("The same in pure noise", layer, dense_filter, torch.randn(64, 256).requires_grad_(), None),
+        (
+            "The same in pure noise",
+            layer,
+            dense_filter,
+            torch.randn(64, 256).requires_grad_(),
+            None,
+        ),
     ):
         with torch.no_grad():
             agree(ours(x).numpy(), theirs(x).numpy(), 1e-2)
-        times = race(partial(step, ours, layer, x), partial(step, theirs, layer, x), rounds=2, seconds=2)
+        times = race(
+            partial(step, ours, layer, x), partial(step, theirs, layer, x), rounds=2, seconds=2
+        )
         yield at_most(f"{case}, against the dense SVD", *times, limit)
     yield memory("`LowRankFilter`, one record of 1,000,000", 1.5, long_filter, 10**6)

@@ -24,6 +24,7 @@ from hankel_tl.limits import set_dense_limit
 
 if _typing.TYPE_CHECKING:
     from hankel_tl.decomposition.cp import cp_decomposition
+    from hankel_tl.decomposition.non_negative import non_negative_svd
     from hankel_tl.decomposition.sos.squares import SumOfSquares, sos_decomposition
     from hankel_tl.decomposition.strength import is_strong
     from hankel_tl.decomposition.takagi import takagi
@@ -67,6 +68,7 @@ __all__ = [
     "linear_operator",
     "truncated_svd",
     "cp_decomposition",
+    "non_negative_svd",
     "takagi",
     "is_strong",
     "sos_decomposition",
@@ -119,6 +121,7 @@ _ON_DEMAND = {
     "decomposition.vandermonde.nodal": ("nodal_vandermonde_decomposition",),
     "decomposition.sos.squares": ("SumOfSquares", "sos_decomposition"),
     "decomposition.strength": ("is_strong",),
+    "decomposition.non_negative": ("non_negative_svd",),
     "decomposition.takagi": ("takagi",),
     "decomposition.vandermonde.strong": ("VandermondeDecomposition", "vandermonde_decomposition"),
     "signal.completion": ("Completion", "complete"),

@@ -12,6 +12,8 @@ from collections.abc import Collection, Iterable
 from types import ModuleType
 from typing import Any
 
+from numpy.linalg import LinAlgError
+
 from hankel_tl.call_stack import depth_of_user
 
 
@@ -33,6 +35,10 @@ class HankelIndexError(HankelError, IndexError):
 
 class HankelOverflowError(HankelError, OverflowError):
     """A result does not fit in floating point."""
+
+
+class SingularMatrixError(HankelValueError, LinAlgError):
+    """A linear system has no solution that can be trusted."""
 
 
 class SizeLimitError(MemoryError, HankelError):  # in this order, or Dask cannot unpickle it

@@ -9,7 +9,7 @@ from decimal import Decimal
 import tensorly as tl
 
 from hankel_tl import call_stack
-from hankel_tl.errors import SizeLimitError, as_real
+from hankel_tl.errors import HankelTypeError, SizeLimitError, as_real
 
 STRUCTURED_CURE = "Use an operation that keeps the structure (see docs/tensorly.md)"
 
@@ -26,8 +26,8 @@ _OTHER_CALLS = {
     "power_iteration": "hankel_tl.cp_decomposition(H, rank)",
     "parafac2": "hankel_tl.cp_decomposition(H, rank)",
     "coupled": "hankel_tl.cp_decomposition(H, rank)",
-    "non_negative_tucker": 'non_negative_parafac(H, rank, init="random") or tucker(H, rank)',
-    "robust_pca": "tucker(H, rank)",
+    "non_negative_tucker": "non_negative_parafac(H, rank, svd=hankel_tl.non_negative_svd)",
+    "robust_pca": "hankel_tl.denoise(data, rank, robust=True)",
     "tensor_ring": "tensor_train(H, rank)",
     "tensor_train_": "tensor_train(H, rank)",
 }
@@ -87,6 +87,20 @@ def check_size(n_bytes: int, what: str, cure: str) -> None:
     raise _refusal(n_bytes, what, cure)
 
 
+def check_backend(library: str) -> None:
+    """Refuse a tensor of this library in a decomposition of TensorLy's under another backend."""
+    if (backend := tl.get_backend()) == library or not (call := call_stack.running_decomposition()):
+        return
+    cure = f'tl.set_backend("{library}")'
+    if backend in ("numpy", "pytorch"):
+        cure = f'H.to_backend("{backend}") in its place, or call {cure}'
+        raise HankelTypeError(
+            f"TensorLy's {call.name} is running under its {backend} backend, but the tensor is in "
+            f"{library}. Pass {cure}. Importing tltorch switches the backend."
+        )
+    raise HankelTypeError(f"TensorLy's {backend.upper()} backend is not supported. Call {cure}.")
+
+
 def check_caller(shape: tuple[int, ...], n_bytes: int) -> None:
     """Refuse a tensor over the limit, if TensorLy is going to treat it as dense."""
     if fits(n_bytes):
@@ -96,7 +110,15 @@ def check_caller(shape: tuple[int, ...], n_bytes: int) -> None:
         check_size(n_bytes, f"The dense form of the shape {shape}", STRUCTURED_CURE)
     if algebra != "hankel" and any(name.startswith(_NEED_OUR_BACKEND) for name in callers):
         what = f"With the {algebra!r} tensor algebra, a Hankel tensor of shape {shape}"
-        raise _refusal(n_bytes, what, 'Call tl.tenalg.set_backend("hankel") first')
+        cure = 'Call tl.tenalg.set_backend("hankel") first (in each worker, if there are several)'
+        raise _refusal(n_bytes, what, cure)
+    is_decomposing = any(name.startswith(call_stack.DECOMPOSITIONS) for name in callers)
+    if is_decomposing and (call := call_stack.running_decomposition()) and _has_a_mask(call):
+        check_size(call.tensor._dense_bytes, "", "")  # now, and not after a long start
+
+
+def _has_a_mask(call: call_stack.Call) -> bool:
+    return bool(getattr(call.variables.get("mask"), "ndim", 0))  # robust_pca has 1 for no mask
 
 
 def check_reconstruction(sizes: Iterable[int]) -> None:
@@ -116,17 +138,18 @@ def _refusal(n_bytes: int, what: str, cure: str) -> SizeLimitError:
 def _cure(call: call_stack.Call) -> str:
     """A call that works at any size, and does the nearest job."""
     name, options = call.name, call.variables
-    if getattr(options.get("mask"), "ndim", 0):  # robust_pca has 1 for no mask
+    if _has_a_mask(call):
         return "Fill the gaps with hankel_tl.complete(data, window) and pass no mask"
     if other := next((cure for word, cure in _OTHER_CALLS.items() if word in name), None):
         return f"Call {other} instead"
     changes = [f"{key}=None" for key in ("linesearch", "callback", "sparsity") if options.get(key)]
-    if "non_negative" in name and options.get("init") == "svd":
-        changes.append('init="random"')
-    elif options.get("svd", "truncated_svd") != "truncated_svd":
+    svd = options.get("svd", "truncated_svd")
+    if "non_negative" in name and options.get("init") == "svd" and isinstance(svd, str):
+        changes.append("svd=hankel_tl.non_negative_svd")
+    elif svd == "symeig_svd":
         changes.append('svd="truncated_svd"')
     if changes:
         return f"Pass {' and '.join(changes)}"
-    return "Ask for a lower rank" + ", call hankel_tl.cp_decomposition(H, rank)" * (
-        "parafac" in name
-    )
+    if "parafac" in name:
+        return "Ask for a lower rank, call hankel_tl.cp_decomposition(H, rank)"
+    return "Ask for a lower rank"

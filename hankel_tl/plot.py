@@ -8,17 +8,20 @@ import numpy as np
 
 from hankel_tl.backends.arrays import to_numpy
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, as_selection, require
+from hankel_tl.hints import DataLike
 from hankel_tl.signal.fit.result import ExponentialFit
-from hankel_tl.signal.records.record import read
+from hankel_tl.signal.forecasting import Forecast
+from hankel_tl.signal.records.record import Frame, read
+from hankel_tl.signal.records.stamps import clocks_of
 from hankel_tl.signal.ssa import SingularSpectrum
 
 _pyplot = require("matplotlib.pyplot", "plot")
 
-__all__ = ["components", "fit", "poles", "singular_values", "w_correlation"]
+__all__ = ["components", "fit", "forecast", "poles", "singular_values", "w_correlation"]
 
 
 def fit(
-    result: ExponentialFit, signal: Any, axes: Any = None, *, start: float = 0, ahead: int = 0
+    result: ExponentialFit, signal: DataLike, axes: Any = None, *, start: float = 0, ahead: int = 0
 ) -> Any:
     """Draw the signal with its fit, and below it the residual. Complex values show their real part.
 
@@ -44,7 +47,13 @@ def fit(
     >>> y = np.cos(0.3 * np.arange(50))
     >>> top, bottom = htl.plot.fit(htl.fit_exponentials(y), y, ahead=20)
     """
-    predict, span = _field(result, "predict"), result._span
+    predict = _field(result, "predict")
+    if not isinstance(result, ExponentialFit):
+        raise HankelTypeError(
+            f"plot.fit draws one fit along one axis, not a {type(result).__name__}. Of independent "
+            "fits, pass fits[i] with that channel's data."
+        )
+    span = result._span
     record = read(signal, span.axis if span and span.axis else None, lenient=True)
     data = record.samples("plot.fit").T.reshape(-1, *record.frame.channels)
     k = np.arange(len(data) + as_integer(ahead, "ahead", 0))
@@ -73,6 +82,57 @@ def fit(
     bottom.plot(times[: len(data)], data - model, linewidth=0.7)
     bottom.set(xlabel="time", ylabel="residual")
     return axes
+
+
+def forecast(
+    result: Forecast, data: DataLike | None = None, ax: Any = None, *, level: float = 0.95
+) -> Any:
+    """Draw a forecast with its interval, after the data. Complex values show their real part.
+
+    Parameters
+    ----------
+    result : Forecast
+    data : the record that was forecast, optional
+    ax : Matplotlib axes, optional
+    level : float
+        The interval's probability.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> import numpy as np, hankel_tl as htl
+    >>> y = np.cos(0.3 * np.arange(100))
+    >>> ax = htl.plot.forecast(htl.forecast(y, 20), y)
+    """
+    bounds, frame, ax = _field(result, "interval", "forecast")(level), result._frame, _axes(ax)
+    (times, values), (_, lower), (_, upper) = (
+        _series(part, frame, frame.lengths[0]) for part in (result.values, *bounds)
+    )
+    lines = ax.plot(times, values.T, linewidth=1.5)
+    for line, low, high in zip(lines, lower, upper):
+        ax.fill_between(times, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    if data is not None:
+        times, past = _series(data, frame, 0)
+        if len(past) != len(lines):
+            raise HankelValueError(f"The data have {len(past)} channels, not {len(lines)}.")
+        for line, row in zip(lines, past):
+            ax.plot(times, row, color=line.get_color(), linewidth=0.7)
+    ax.set_title(f"forecast, with its {level:.0%} interval", loc="left", fontsize="medium")
+    return ax
+
+
+def _series(data: Any, like: Frame, first: int) -> tuple[Any, np.ndarray]:
+    """Times that Matplotlib can draw, or else sample numbers from `first`, and a row a channel."""
+    record = read(data, like.axes)
+    values, time = record.samples("plot.forecast").real, record.frame.times.get(like.axes[0])
+    places = np.arange(values.shape[1])
+    if time is None or not like.times:
+        return first + places, values
+    index = time.at(range(len(places)))
+    return clocks_of(index.to_timestamp() if hasattr(index, "to_timestamp") else index)[-1], values
 
 
 def poles(result: Any, ax: Any = None) -> Any:
@@ -166,8 +226,10 @@ def components(result: SingularSpectrum, groups: Any = None, axes: Any = None) -
         else:
             times = index.to_timestamp() if hasattr(index, "to_timestamp") else index
             ax.plot(range(values.shape[1]) if times is None else times, values.T, linewidth=0.8)
-        name = "trend: " * (members == result.trend) + ", ".join(map(str, members))
-        ax.set_title(name, loc="left", fontsize="medium")
+        name = ", ".join(map(str, members))
+        ax.set_title(
+            f"trend: {name}" if members == result.trend else name, loc="left", fontsize="medium"
+        )
     return axes
 
 

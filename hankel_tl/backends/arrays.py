@@ -302,6 +302,16 @@ def is_transformed(array: Array) -> bool:
     )
 
 
+def mapped_count(array: Array) -> int:
+    """How many arrays this one stands for, under `torch.vmap`."""
+    if not is_torch(array) or is_compiling():
+        return 1
+    internals, whole = sys.modules["torch"]._C._functorch, array
+    while internals.is_functorch_wrapped_tensor(whole):
+        whole = internals.get_unwrapped(whole)
+    return int(whole.numel() // max(array.numel(), 1)) or 1
+
+
 def detach(array: Array) -> Array:
     return array.detach() if is_torch(array) else array
 

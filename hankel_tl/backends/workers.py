@@ -4,8 +4,17 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from typing import TypeVar
+
+from hankel_tl.backends.threads import threads
+
+T = TypeVar("T")
+
+_MOST_USEFUL = 4
+"""For blocks that spend a quarter of their time in Python, which only one thread can run."""
 
 
 @functools.cache
@@ -33,3 +42,14 @@ def share(work: Callable[[slice], None], blocks: list[slice], workers: int) -> N
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+def mapped(function: Callable[[slice], T], blocks: Iterable[slice]) -> list[T]:
+    """The result for each block, in order. Each thread sees the caller's FFT and error state."""
+    blocks, context, results = list(blocks), copy_context(), {}
+
+    def work(block: slice) -> None:
+        results[block.start] = context.copy().run(function, block)
+
+    share(work, blocks, max(min(threads(), len(blocks), _MOST_USEFUL), 1))
+    return [results[block.start] for block in blocks]

@@ -14,7 +14,7 @@ from hankel_tl.convolution.multilevel import GridCorrelator
 from hankel_tl.convolution.windows import Windows
 from hankel_tl.core.expansion import expand
 from hankel_tl.core.layout import Layout
-from hankel_tl.linalg.operator import Operator, Triplets
+from hankel_tl.linalg.operator import Border, Operator, Triplets
 from hankel_tl.linalg.svd import truncated_svd
 from hankel_tl.progress import Tick, silent
 
@@ -106,6 +106,19 @@ class CompactMatrix:
             lambda x: self._product(x, columns, rows),
             None if symmetric else lambda y: self._product(y, rows, columns),
             float((self._layout.multiplicities() * abs(self._values) ** 2).sum()),
+            self._border(),
+        )
+
+    def _border(self) -> Border | None:
+        """A series of even length makes a square Hankel matrix and one more row."""
+        size, is_plain = self._short.size, self._rows.weights is None is self._columns.weights
+        if self._values.ndim > 1 or not is_plain or self._long.size != size + 1:
+            return None
+        return Border(
+            Operator(
+                (size, size), self.dtype, lambda x: self._product(x, self._short, self._long)[1:]
+            ),
+            self._values[:size],
         )
 
     @property

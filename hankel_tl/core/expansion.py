@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from hankel_tl.backends.arrays import Array, moveaxis, namespace, pad, permute
+from hankel_tl.backends.arrays import Array, mapped_count, moveaxis, namespace, pad, permute
 from hankel_tl.core.layout import Layout
 from hankel_tl.limits import STRUCTURED_CURE, check_size
 
@@ -19,7 +19,7 @@ def expand(generator: Array, coarse: Layout, fine: Layout) -> Array:
     xp, spans, parts = namespace(generator), fine.generator_shape, _parts(coarse, fine)
     if len(fine.groups) > len(coarse.groups):
         what = "The dense form" if fine.is_dense else "A partly dense form"
-        n_bytes = math.prod(spans) * generator.dtype.itemsize
+        n_bytes = math.prod(spans) * generator.dtype.itemsize * mapped_count(generator)
         check_size(n_bytes, f"{what} of a Hankel tensor of shape {coarse.shape}", STRUCTURED_CURE)
     position = 0
     for axes in parts:

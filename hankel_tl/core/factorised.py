@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,9 @@ from hankel_tl.convolution.correlator import convolve
 from hankel_tl.core.layout import Layout
 from hankel_tl.errors import HankelTypeError, HankelValueError
 
+_MOST_SHIFTS = 4
+"""So many matrix products cost about as much as one convolution."""
+
 
 @dataclass(frozen=True)
 class Factorised:
@@ -29,8 +33,11 @@ class Factorised:
     @classmethod
     def parse(cls, tensor: Any) -> Factorised | None:
         """Read a factorised tensor, or a pair that spells one; None for anything else."""
-        if isinstance(tensor, TTTensor):
+        kind = _kind_in_tensorly_torch(tensor)
+        if isinstance(tensor, TTTensor) or kind == "TT":
             return Train.of(tensor)
+        if kind in ("CP", "Tucker"):
+            tensor = (tensor.weights if kind == "CP" else tensor.core, list(tensor.factors))
         if not (isinstance(tensor, CPTensor | TuckerTensor) or _spells_factors(tensor)):
             if hasattr(tensor, "factors"):
                 raise HankelTypeError(
@@ -80,20 +87,35 @@ class Factorised:
     def index_sums(self, layout: Layout) -> Array:
         """For each generator entry of `layout`, the sum of the entries that it stands for."""
         if self.core.ndim == 1:
-            *tables, last = (
-                functools.reduce(convolve, [self.factors[mode].mT for mode in group])
-                for group in layout.groups
-            )
-            values = self.core[:, None]
-            for table in tables:
-                values = (values[:, :, None] * table[:, None]).reshape(len(table), -1)
-            return (values.mT @ last).reshape(layout.generator_shape)
+            return self._sums_of_terms(layout)
         values = arrays.permute(self.core, [mode for group in layout.groups for mode in group])
-        for first, *others in layout.groups:
-            values = arrays.moveaxis(values, 0, -1) @ self.factors[first].mT
-            for mode in others:
-                values = convolve(arrays.moveaxis(values, 0, -2), self.factors[mode].mT).sum(-2)
+        for group in layout.groups:
+            rows, others = [self.factors[mode].mT for mode in group], values.shape[len(group) :]
+            if len(rows[0]) < math.prod(others):  # convolve the factors, which are the smaller
+                table = rows[0]
+                for factor in rows[1:]:
+                    table = convolve(table[:, None], factor)
+                    table = table.reshape(-1, table.shape[-1])
+                values = (values.reshape(len(table), -1).mT @ table).reshape(*others, -1)
+            else:
+                values = arrays.moveaxis(values, 0, -1) @ rows[0]
+                for factor in rows[1:]:
+                    values = convolve(arrays.moveaxis(values, 0, -2), factor).sum(-2)
         return values
+
+    def _sums_of_terms(self, layout: Layout) -> Array:
+        spans = layout.generator_shape
+        # The longest axis comes last, so that its outer products with the others are not formed.
+        order = sorted(range(len(spans)), key=spans.__getitem__)
+        *tables, last = (
+            functools.reduce(convolve, [self.factors[mode].mT for mode in layout.groups[axis]])
+            for axis in order
+        )
+        values = self.core[:, None]
+        for table in tables:
+            values = (values[:, :, None] * table[:, None]).reshape(len(table), -1)
+        values = (values.mT @ last).reshape([spans[axis] for axis in order])
+        return arrays.permute(values, [order.index(axis) for axis in range(len(order))])
 
     def squared_norm(self) -> Array:
         values = self.core
@@ -101,6 +123,14 @@ class Factorised:
         for gram in [math.prod(grams)] if values.ndim == 1 else grams:
             values = arrays.moveaxis(values, 0, -1) @ gram
         return (values * arrays.conjugate(self.core)).sum().real
+
+
+def _kind_in_tensorly_torch(tensor: Any) -> str | None:
+    """Its tensors are modules. A tensorised one stands for a matrix, so its factors do not fit."""
+    is_theirs = any(kind.__module__.startswith("tltorch.") for kind in type(tensor).__mro__)
+    if not is_theirs or hasattr(tensor, "tensorized_shape"):
+        return None
+    return str(getattr(tensor, "name", "")).removeprefix("Complex")
 
 
 def _spells_factors(pair: Any) -> bool:
@@ -125,13 +155,10 @@ class Train(Factorised):
 
     def index_sums(self, layout: Layout) -> Array:
         values = self.core.reshape([1] * (len(layout.groups) + 1))
-        for axis, core in zip(layout.axes, self.factors):
-            values, core = arrays.moveaxis(values, axis, -1), arrays.moveaxis(core, 0, -1)
-            if values.shape[-1] == 1:
-                product = values[..., 0] @ core.reshape(len(core), -1)
-                values = product.reshape(*product.shape[:-1], *core.shape[1:])
-            else:
-                values = sum(convolve(values[..., r, None, :], core[r]) for r in range(len(core)))
+        for axis, run in itertools.groupby(zip(layout.axes, self.factors), lambda pair: pair[0]):
+            # Neighbouring cores on one axis are joined first, while they are still small.
+            core = functools.reduce(_joined, [arrays.moveaxis(core, 0, -1) for _, core in run])
+            values = _joined(arrays.moveaxis(values, axis, -1), core)
             values = arrays.moveaxis(values, -1, axis)
         return values[..., 0]
 
@@ -143,3 +170,15 @@ class Train(Factorised):
 
     def _peaks(self, factor: Array) -> Array:
         return abs(arrays.detach(factor)).max()[None]
+
+
+def _joined(values: Array, core: Array) -> Array:
+    """From shapes (..., r, m) and (r, s, n) to (..., s, m + n - 1), by convolving and summing."""
+    (rank, count), length = values.shape[-2:], values.shape[-1] + core.shape[-1] - 1
+    if count > _MOST_SHIFTS * rank:
+        return sum(convolve(values[..., r, None, :], core[r]) for r in range(rank))
+    flat, total = core.reshape(rank, -1), 0
+    for shift in range(count):
+        product = (values[..., shift] @ flat).reshape(*values.shape[:-2], *core.shape[1:])
+        total = total + arrays.pad(product, shift, length - shift - core.shape[-1])
+    return total

@@ -14,7 +14,7 @@ from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout
 from hankel_tl.errors import HankelTypeError, HankelValueError
-from hankel_tl.limits import check_caller
+from hankel_tl.limits import check_backend, check_caller
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -136,6 +136,8 @@ class LazyArray:
 
     @property
     def requires_grad(self) -> bool:
+        if not arrays.is_torch(self._template):  # TensorLy asks this first, under PyTorch
+            check_backend("numpy")
         return bool(getattr(self._template, "requires_grad", False))
 
     @property
@@ -143,6 +145,8 @@ class LazyArray:
         return math.prod(self.shape) * int(self.dtype.itemsize)
 
     def _check_caller(self) -> None:
+        if not arrays.is_compiling():
+            check_backend("pytorch" if arrays.is_torch(self._template) else "numpy")
         check_caller(self.shape, self._dense_bytes)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -156,6 +160,12 @@ class LazyArray:
 
     def __dlpack_device__(self) -> tuple[int, int]:
         return np.empty(0).__dlpack_device__()
+
+    def __jax_array__(self) -> Any:
+        raise HankelTypeError(
+            'JAX is not supported. Call tl.set_backend("numpy") or tl.set_backend("pytorch"), or '
+            "pass the dense form, np.asarray(H)."
+        )
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return OPERATIONS["__array_function__"](function, args, kwargs)

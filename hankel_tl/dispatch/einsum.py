@@ -1,4 +1,4 @@
-"""Einstein sums of one Hankel tensor with arrays that each touch at most one of its modes."""
+"""Einstein sums of a Hankel tensor with one array, or several that each touch at most one mode."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, implements
 from hankel_tl.core.products import contract
 from hankel_tl.core.tensor import HankelTensor, assemble
+from hankel_tl.dispatch.batched_products import is_better_dense, pair_product
 from hankel_tl.errors import HankelValueError
 from hankel_tl.limits import check_size
 
@@ -38,7 +39,7 @@ def einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
     labels, output = parsed
     own = next(label for label, x in zip(labels, values) if x is tensor)
     others = [(label, x) for label, x in zip(labels, values) if x is not tensor]
-    if len(set(own)) < len(own) or any(len(set(label) & set(own)) > 1 for label, _ in others):
+    if len(set(own)) < len(own):
         return NotImplemented
     sizes: dict[str, int] = {}
     for label, x in zip(labels, values):
@@ -48,6 +49,11 @@ def einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
                     f"In {subscripts!r}, one index has the two sizes {sizes[letter]} and {size}."
                 )
             sizes[letter] = size if size != 1 else sizes.get(letter, 1)
+    if any(len(set(label) & set(own)) > 1 for label, _ in others):
+        (label, other), *more = others
+        if more or len(set(label)) < len(label) or is_better_dense(tensor, other):
+            return NotImplemented
+        return pair_product(tensor, own, other, label, output)
     if 0 in sizes.values() or tuple(map(sizes.get, own)) != tensor.shape:
         return NotImplemented
     corner = tensor.generator[(slice(1),) * tensor.generator.ndim]

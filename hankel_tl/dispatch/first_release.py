@@ -1,7 +1,7 @@
-"""Functions that gave dense arrays in version 0.1, and kept the structure in 0.2.
+"""Functions that were released with dense results, and now keep the structure.
 
-Programs of both must run. So the result keeps the structure, but lies in the library of the
-function, as a dense result did, and lets the caller write to it.
+Programs of every release must run. So the result lies in the library of the function, as a dense
+result did. If it is a Hankel tensor, as it was in 0.2, it lets the caller write to it.
 """
 
 from __future__ import annotations
@@ -14,9 +14,11 @@ from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding
 
 _FOLLOWED_THE_FUNCTION = {
-    "numpy": ("einsum", "svdvals", "clip", "where", "astype"),
-    "pytorch": ("einsum", "svdvals"),
+    "numpy": ("einsum", "svdvals", "clip", "where", "astype", "solve", "lstsq"),
+    "pytorch": ("einsum", "svdvals", "solve", "torch_lstsq", "bmm", "mse_loss", "l1_loss"),
 }
+_KEPT_THE_GRADIENT = ("einsum", "clip", "where", "astype")
+"""These NumPy functions carried a torch gradient in 0.2, which moving would drop."""
 _GAVE_AN_ARRAY = frozenset(
     ["einsum", "clip", "clamp", "astype", "dot", "clone", "digamma", "min", "max"]
     + [f"arc{name}{h}" for name in ("sin", "cos", "tan") for h in ("", "h")]
@@ -28,7 +30,7 @@ def arguments(name: str, args: Any, backend: str) -> Any:
     if name not in _FOLLOWED_THE_FUNCTION[backend]:
         return args
     tracked = any(getattr(x, "requires_grad", False) for x in args)
-    if backend == "numpy" and tracked and name != "svdvals":  # 0.2 kept these gradients
+    if backend == "numpy" and tracked and name in _KEPT_THE_GRADIENT:
         return args
     return [_moved(x, backend) for x in args]
 

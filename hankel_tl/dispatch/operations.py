@@ -10,11 +10,10 @@ import numpy as np
 
 from hankel_tl import limits
 from hankel_tl.backends import arrays
-from hankel_tl.core.contraction import tensordot
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified, implements
 from hankel_tl.core.tensor import HankelTensor
-from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
+from hankel_tl.core.unfolding import Unfolding, unfolded
 from hankel_tl.dispatch.elementwise import elementwise, with_optional
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, require
 
@@ -220,38 +219,12 @@ def frobenius_norm(array: LazyArray, ord: Any = None) -> Any:
     return entrywise_norm(array) if ord in (None, "fro") else NotImplemented
 
 
-@implements("matmul")
-def matmul(left: Any, right: Any) -> Any:
-    operands: list[Any] = [
-        as_unfolding(x)
-        if as_unfolding(x) is not None
-        else arrays.as_array(densified(x), "The other operand")
-        for x in (left, right)
-    ]
-    a, b = operands
-    if not (a.ndim and b.ndim) or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
-        raise HankelValueError(
-            f"The shapes {tuple(a.shape)} and {tuple(b.shape)} do not align for a matrix product."
-        )
-    if max(a.ndim, b.ndim) > 2 or not any(isinstance(x, Unfolding) for x in operands):
-        return arrays.matmul(*arrays.promote(densified(operands)))
-    if not isinstance(a, Unfolding):
-        product = matmul(b.T, a.T if a.ndim == 2 else a)
-        return product.T if a.ndim == 2 else product
-    inner = a.tensor.shape[a.split :]
-    if isinstance(b, Unfolding) and b.tensor.shape[: b.split] == inner:
-        other = b.tensor
-    else:
-        other = densified(b).reshape(*inner, *b.shape[1:])
-    if len(inner) == 1 and not isinstance(other, HankelTensor):
-        product = a.tensor.mode_dot(other.T if other.ndim == 2 else other, a.split)
-    else:
-        product = tensordot(a.tensor, other, list(zip(a.columns, range(len(inner)))))
-    return densified(product).reshape(-1) if b.ndim == 1 else unfolded(product, a.split)
+def _loss(power: int, a: Any, b: Any, *, reduction: str = "mean") -> Any:
+    are_alike = all(isinstance(x, HankelTensor | Unfolding) for x in (a, b)) and a.shape == b.shape
+    if not are_alike or reduction not in ("mean", "sum") or arrays.is_complex(a._template):
+        return NotImplemented
+    return arrays.to_torch(getattr(abs(a - b) ** power, reduction)())
 
 
-@implements("dot")
-def dot(left: Any, right: Any) -> Any:
-    if 0 in (orders := {np.ndim(left), np.ndim(right)}):
-        return left * right
-    return matmul(left, right) if orders <= {1, 2} else NotImplemented
+implements("mse_loss")(functools.partial(_loss, 2))
+implements("l1_loss")(functools.partial(_loss, 1))

@@ -17,6 +17,7 @@ from hankel_tl.core.compact import merged_matrix
 from hankel_tl.core.lazy import LazyArray, densified, implements
 from hankel_tl.core.unfolding import Unfolding, as_unfolding
 from hankel_tl.dispatch.deferred_svd import SVD, deferred_svd
+from hankel_tl.errors import warn
 
 _TINY = 2**12
 """Up to this many entries an SVD is dense, and picks the null vectors that LAPACK picks."""
@@ -27,6 +28,7 @@ _SMALL = 2**22
 
 @implements("svd")
 def svd(array: LazyArray, full_matrices: bool = True) -> Any:
+    _point_to_truncated_svd(array)
     matrix = as_unfolding(array)
     if matrix is None or (full_matrices and array.shape[0] != array.shape[1]):
         return NotImplemented
@@ -46,6 +48,7 @@ def svd(array: LazyArray, full_matrices: bool = True) -> Any:
 
 @implements("svdvals")
 def svdvals(array: LazyArray) -> Any:
+    _point_to_truncated_svd(array)
     if (matrix := as_unfolding(array)) is None:
         return NotImplemented
     if not limits.fits(array._dense_bytes):
@@ -55,6 +58,17 @@ def svdvals(array: LazyArray) -> Any:
     if large and not arrays.is_transformed(template):
         return deferred_svd(matrix).S
     return _every_value(matrix)
+
+
+def _point_to_truncated_svd(array: LazyArray) -> None:
+    """A batch was released as true arrays, so its SVD cannot wait for a slice."""
+    mapped = arrays.mapped_count(array._template)
+    if array.ndim < 2 or (array.ndim == 2 and mapped == 1):
+        return
+    cure = "For the leading terms of a batch, call hankel_tl.truncated_svd(H, rank)"
+    limits.check_size(mapped * array._dense_bytes, f"The SVD of the shape {array.shape}", cure)
+    if math.prod(array.shape[-2:]) > _SMALL:
+        warn(f"This takes a whole dense SVD of each matrix, which is slow. {cure}.", UserWarning)
 
 
 def _every_value(matrix: Unfolding) -> Array:

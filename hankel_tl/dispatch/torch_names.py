@@ -8,6 +8,10 @@ FUNCTIONS = {
     "mv": "matmul",
     "linalg_svd": "svd",
     "linalg_svdvals": "svdvals",
+    "linalg_solve": "solve",
+    "linalg_lstsq": "torch_lstsq",
+    "linalg_qr": "qr",
+    "qr": "",
     "svd": "",  # the deprecated torch.svd returns V, not its adjoint
     "norm": "entrywise_norm",
     "linalg_vector_norm": "entrywise_norm",

@@ -32,7 +32,7 @@ _TIE = 30
 """Values within this many times the tolerance may hide a further copy."""
 
 # Tuned on benchmarks/batches.py. A check is an SVD of each projection, and costs several steps.
-_FIRST_CHECK = 6
+_FIRST_CHECK, _FIRST_ROUGH_CHECK = 8, 5
 """The first check comes when the basis has this many vectors more than the rank."""
 _SPARE_CAPACITY = 24
 
@@ -85,7 +85,7 @@ def leading_terms(matrices: Matrices, rank: int, tol: float = 0, noise_share: fl
     _, rows, columns = matrices.shape
     if rows < columns:  # start on the short side, which has no null space
         return leading_terms(matrices.T, rank, tol, noise_share).T
-    if columns <= 2 * rank + 2 * _FIRST_CHECK:
+    if columns <= 2 * rank + _FIRST_CHECK + 4:
         return _all_terms(matrices).leading(rank)
     terms = _Bases(matrices, rank, _random_rows(matrices, 2)).run(tol, noise_share)
     if rank > 1 and (again := _may_hide_a_copy(terms, tol)).any():
@@ -164,21 +164,24 @@ class _Bases:
     def run(self, tol: float, noise_share: float) -> Terms:
         xp, rank = namespace(self.left), self.rank
         active = xp.arange(len(self.left), device=self.left.device)
-        found, check, restarts = None, rank + _FIRST_CHECK, 0
+        found, restarts = None, 0
+        check = rank + (_FIRST_ROUGH_CHECK if noise_share else _FIRST_CHECK)
         while True:
             while self.used < check and self.used + self.block <= self.capacity:
                 coupling = self._step()
             u, values, vh = xp.linalg.svd(self.projection[:, : self.used, : self.used])
-            residuals = xp.linalg.vector_norm(
-                coupling @ conjugate(u[:, -self.block :, :rank]), axis=1
-            )
-            allowed = tol * values[:, :rank] + noise_share * values[:, rank, None]
-            converged = (residuals <= allowed + negligible(values + 1 / 8)).all(-1)
+            outside = coupling @ conjugate(u[:, -self.block :, : rank + 1])
+            residuals = xp.linalg.vector_norm(outside, axis=1)
+            # The norm of the next left vector's whole product is the closer bound.
+            following = (values[:, rank] ** 2 + residuals[:, rank] ** 2) ** 0.5
+            rounding = negligible(values + 1 / _ROUNDING)  # with that of the noise that is added
+            allowed = tol * values[:, :rank] + noise_share * following[:, None]
+            converged = (residuals[:, :rank] <= allowed + rounding).all(-1)
             is_full = self.used + self.block > self.capacity
             done = converged | (is_full and restarts == MAX_RESTARTS)
             if done.any():
                 left, right = self._combined(u, vh, rank)
-                terms = Terms(left, values[:, :rank], right, values[:, rank], converged)
+                terms = Terms(left, values[:, :rank], right, following, converged)
                 if found is None:
                     found = terms._replace(converged=converged | False)
                 else:
@@ -191,7 +194,7 @@ class _Bases:
             if is_full:
                 self._restart(u, values, vh)
                 restarts += 1
-            check = self.used + max(self.used // 2, _FIRST_CHECK)
+            check = self.used + self.used // 3
 
     def _step(self) -> Array:
         """Extend both bases by a block. Return the new right vectors' share in the products."""

@@ -1,9 +1,13 @@
-"""Lanczos iterations for the leading singular triplets.
+"""Lanczos iterations for the leading singular triplets of one matrix.
 
 A symmetric matrix, real or complex, is tridiagonalised at one product a step. Any other is
-bidiagonalised, after Golub and Kahan, at two. Neither squares the matrix, so a small singular
-value is right to the rounding of the largest. A full basis is restarted from its best Ritz
-vectors (the thick restart of Wu and Simon).
+bidiagonalised at two. Neither squares the matrix, so a small singular value is right to the
+rounding of the largest. A full basis is restarted from its best Ritz vectors. The sources are those
+of `batched_svd`.
+
+A symmetric matrix with one more row r needs only one product a step too. If the square part is
+tridiagonalised starting from r, the whole projects to that tridiagonal matrix with the row |r| e₁
+added. That is our own.
 """
 
 from __future__ import annotations
@@ -14,8 +18,8 @@ from hankel_tl.backends.arrays import conjugate
 from hankel_tl.errors import warn
 from hankel_tl.linalg.basis import Basis, project_out
 from hankel_tl.linalg.dense import dense_triplets
-from hankel_tl.linalg.multiplicity import may_hide_a_copy
-from hankel_tl.linalg.operator import Operator, Triplets
+from hankel_tl.linalg.multiplicity import may_hide_a_copy, may_hide_a_value
+from hankel_tl.linalg.operator import Border, Operator, Triplets
 from hankel_tl.progress import Tick, silent
 
 MAX_RESTARTS = 300
@@ -31,6 +35,10 @@ def leading_triplets(matrix: Operator, rank: int, tol: float = 0, tick: Tick = s
     if matrix.shape[0] < matrix.shape[1]:  # start on the short side, which has no null space
         return leading_triplets(matrix.T, rank, tol, tick).T
     random = np.random.default_rng(0)
+    bordered = _Bordered(matrix.border, rank, tol, random).found(tick) if matrix.border else None
+    # Its start is not random, so any value may have been missed.
+    if bordered and not may_hide_a_value(matrix, bordered, bordered.values[-1], tol, random, tick):
+        return bordered
     left, right = (np.empty((0, size), matrix.dtype) for size in matrix.shape)
     found = _Lanczos(matrix, rank, Triplets(left, np.empty(0), right), tol, random).run(tick)
     # One start sees one copy of a repeated value, so the rest of the space is searched as well.
@@ -52,8 +60,10 @@ class _Lanczos:
     ) -> None:
         self.matrix, self.rank, self.tol, self.steps = matrix, rank, tol, 0
         affordable = _BASIS_BYTES // (sum(matrix.shape) * matrix.dtype.itemsize)
+        # A larger basis needs fewer restarts, but each of its steps and checks costs more.
         wanted = max(2 * rank + 20, min(5 * rank + 60, affordable, matrix.shape[1] // 30))
         self.capacity = min(wanted, matrix.shape[1] - len(locked.values) - 1)
+        # Orthogonality need only match the tolerance, and half of the digits are always enough.
         loss = min(max(10 * tol, 1e-13), 1e-8)
         self.right = Basis(self.capacity + 1, locked.right, loss, random)
         self.left = (
@@ -62,6 +72,9 @@ class _Lanczos:
         dtype = matrix.dtype if matrix.is_symmetric else float
         self.projection = np.zeros((self.capacity, self.capacity + 1), dtype)
         self.scale = float(abs(locked.values).max(initial=0))
+        self._start()
+
+    def _start(self) -> None:
         self.right.append_random()
 
     def run(self, tick: Tick) -> Triplets:
@@ -127,3 +140,37 @@ class _Lanczos:
         right = ritz.right @ self.right.rows[: self.steps]
         left = right if self.left is self.right else ritz.left @ self.left.rows
         return Triplets(left, ritz.values, right)
+
+
+class _Bordered(_Lanczos):
+    """For a symmetric matrix below one more row. It cannot restart, so it may give up."""
+
+    def __init__(self, border: Border, rank: int, tol: float, random: np.random.Generator) -> None:
+        self.row, none = border.row, np.empty((0, len(border.row)), border.row.dtype)
+        super().__init__(border.square, rank, Triplets(none, np.empty(0), none), tol, random)
+
+    def _start(self) -> None:
+        self.row_norm = self.right.append(self.row.copy(), 0)
+
+    def found(self, tick: Tick) -> Triplets | None:
+        rank = self.rank
+        while self.steps < self.capacity:
+            wanted = max(self._steps_before_a_check(), rank + 1 - self.steps)
+            for _ in range(min(wanted, self.capacity - self.steps)):
+                self._step()
+                tick()
+            steps = self.steps
+            square = self.projection[:steps, :steps]
+            whole = np.vstack([self.row_norm * np.eye(1, steps), square + np.triu(square, 1).T])
+            # The last column is held back, because the residuals need it.
+            ritz = dense_triplets(whole[:, :-1], False).select(slice(rank))
+            onward = ritz.left[:, -1] * self.projection[steps - 1, steps]
+            residuals = np.hypot(abs(ritz.left.conj() @ whole[:, -1]), abs(onward))
+            if (residuals <= self.tol * ritz.values + 4 * _EPS * ritz.values[0]).all():
+                left = np.empty((rank, len(self.row) + 1), self.row.dtype)
+                left[:, 0], left[:, 1:] = (
+                    ritz.left[:, 0],
+                    ritz.left[:, 1:] @ self.right.rows[:steps],
+                )
+                return Triplets(left, ritz.values, ritz.right @ self.right.rows[: steps - 1])
+        return None

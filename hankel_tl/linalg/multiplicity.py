@@ -1,4 +1,9 @@
-"""Checking that Lanczos iterations missed no copy of a repeated singular value."""
+"""Checking that Lanczos iterations missed no singular value, such as a copy of a repeated one.
+
+A few Lanczos steps from a random start in the rest of the space either show a larger value, or
+bound the share that it could have in that start. Once the bound is far below the share that any
+direction has by chance, there is none. The test is our own.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +24,28 @@ _CHANCE_OF_A_MISS = 1e-3
 def may_hide_a_copy(
     matrix: Operator, found: Triplets, tol: float, random: np.random.Generator, tick: Tick
 ) -> bool:
-    """Whether the rest of the space holds a singular value above the least that was found."""
+    """Whether the rest of the space holds a copy of a value above the least that was found."""
     sizes = abs(found.values)
-    floor = sizes[-1] * (1 + max(1e-10, 10 * tol)) + 1e-14 * sizes[0]
-    if sizes[0] <= floor:
-        return False
-    copy = sizes[sizes > floor][-1]  # a copy of the last value would change nothing
+    larger = sizes[sizes > _floor(sizes, tol)]  # a copy of the last value would change nothing
+    return bool(len(larger)) and may_hide_a_value(matrix, found, larger[-1], tol, random, tick)
+
+
+def _floor(sizes: np.ndarray, tol: float) -> float:
+    """The least value that differs from the last by more than their errors."""
+    return float(sizes[-1] * (1 + max(1e-10, 10 * tol)) + 1e-14 * sizes[0])
+
+
+def may_hide_a_value(
+    matrix: Operator,
+    found: Triplets,
+    copy: float,
+    tol: float,
+    random: np.random.Generator,
+    tick: Tick,
+) -> bool:
+    """The same for any value from `copy` up."""
+    sizes = abs(found.values)
+    floor = _floor(sizes, tol)
     if matrix.squared_norm * (1 + 1e-12) - sizes @ sizes < copy**2:
         return False
     sides = [(matrix.times, found.left)]

@@ -22,6 +22,8 @@ class Operator:
     """Nothing is conjugated. None says that the matrix equals its transpose."""
     squared_norm: float = np.inf
     """The squared Frobenius norm, or a bound above it."""
+    border: Border | None = None
+    """If it, or its transpose, is a symmetric matrix with one more row."""
 
     @property
     def is_symmetric(self) -> bool:
@@ -33,8 +35,19 @@ class Operator:
             return self
         rows, columns = self.shape
         return Operator(
-            (columns, rows), self.dtype, self.transpose_times, self.times, self.squared_norm
+            (columns, rows),
+            self.dtype,
+            self.transpose_times,
+            self.times,
+            self.squared_norm,
+            self.border,
         )
+
+
+class Border(NamedTuple):
+    square: Operator
+    row: np.ndarray
+    """The first row. The symmetric matrix lies below it."""
 
 
 class Triplets(NamedTuple):

@@ -19,6 +19,8 @@ from hankel_tl.backends.arrays import Array, conjugate, namespace
 from hankel_tl.linalg.batched_svd import Matrices, Terms, negligible
 
 MAX_STEPS = 2000
+_DIGITS = 0.7
+"""The share of the precision's digits that is solved for: 1e-5 in single, 1e-11 in double."""
 
 _TIE = 10
 """Values within this many times their rounding are equal."""
@@ -95,7 +97,7 @@ def _solved(matrices: Matrices, left: Array, sizes: Array, target: Array) -> Arr
     target = target / scale
     residual = direction = _outside(target, left)
     solution, squares = 0 * residual, _dot(residual, residual)
-    enough = (_TIE * eps) ** 2 * _dot(target, target)
+    enough = eps ** (2 * _DIGITS) * _dot(target, target)
     going = squares > enough
     for _ in range(MAX_STEPS):
         if not going.any():

@@ -4,7 +4,7 @@ Its columns are the data's windows. Averaging a sum of its terms over the entrie
 one sample gives the nearest data, in the Frobenius norm.
 
 Noise adds to every singular value, so the kept terms are too large. Damped rank reduction scales
-each by 1 - (σ_next / σ)³.
+each by 1 - (σ_next / σ)⁴.
 
 N. Golyandina, V. Nekrutkin and A. Zhigljavsky, Analysis of Time Series Structure: SSA and Related
 Techniques, Chapman & Hall/CRC (2001).
@@ -32,7 +32,7 @@ from hankel_tl.progress import Tick
 from hankel_tl.signal.records.record import Frame
 
 TOLERANCE = 1e-10
-_DAMPING_POWER = 3
+_DAMPING_POWER = 4
 
 
 def shrunk(values: np.ndarray, following: np.ndarray | float) -> np.ndarray:

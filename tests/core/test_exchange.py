@@ -121,3 +121,15 @@ def test_a_huge_tensor_train_is_an_orthogonal_projection(backend, complex_):
     assert_close(htl.inner(H.conj(), train), kept + 0j if complex_ else kept)
     assert_close(htl.relative_error(H, train), (1 - kept / H.norm() ** 2) ** 0.5, 1e-8)
     assert htl.relative_error(H, htl.nearest_hankel(train)) < htl.relative_error(H, train)
+
+
+@pytest.mark.parametrize("axes", [(0, 0, 1, 1, 2), (1, 0, 1, 0, 0), (0, 0, 0, 1, 1)])
+def test_each_way_of_summing_factors(axes):
+    shape = (3, 40, 4, 9, 2)
+    for model in (
+        tl.random.random_tucker(shape, (2, 5, 3, 4, 2), random_state=0),
+        tl.random.random_cp(shape, 7, random_state=0),
+        tl.random.random_tt(shape, (1, 2, 5, 3, 2, 1), random_state=0),
+    ):
+        expected = htl.nearest_hankel(model.to_tensor(), axes).generator
+        assert_close(htl.nearest_hankel(model, axes).generator, expected)

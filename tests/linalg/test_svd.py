@@ -54,3 +54,18 @@ def test_clustered_spectra_in_whole_jobs(backend):
     H = htl.HankelTensor(1.0 * (np.arange(1198) % 50 == 0), order=3)
     core = tucker(H, [50] * 3, n_iter_max=1).core
     assert_close(tl.norm(core), H.norm())
+
+
+@real_and_complex
+@pytest.mark.parametrize("kind", ["noise", "tones", "late", "pulses", "periodic"])
+def test_a_square_matrix_with_one_more_row(kind, complex_):
+    k = np.arange(1200)
+    h = {
+        "noise": noise(1200),
+        "tones": np.cos(0.3 * k) + np.cos(k) + 0.1 * noise(1200),
+        "late": 0.9**k + 2 * (k > 700) * 1.1 ** (k - 1199.0),  # the first row sees none of it
+        "pulses": np.eye(1200)[1100] + 0.99**k,
+        "periodic": np.cos(2 * np.pi * k[:, None] / [3, 4, 5]).sum(axis=1),
+    }[kind]
+    for shape, rank in (((601, 600), 1), ((600, 601), 4)):
+        check_svd(htl.HankelTensor(h * (1 + 2j if complex_ else 1), shape), 1, rank)

@@ -55,7 +55,9 @@ def run(name, options, tensor, as_class=""):
     settings = {
         key: settings[key] for key in inspect.signature(function).parameters if key in settings
     }
-    settings |= eval(f"dict({options})", {"mask": 0 * tensor + 1, "print": lambda *_: None})
+    settings |= eval(
+        f"dict({options})", {"mask": 0 * tensor + 1, "print": lambda *_: None, "htl": htl}
+    )
     tensor = tensor[..., None] if name == "tensor_train_matrix" else tensor
     np.random.seed(0)  # the power iterations take no random_state
     return function(**settings).fit_transform(tensor) if as_class else function(tensor, **settings)
@@ -67,7 +69,9 @@ def cure(name, options):
         "mask": "complete",
         "symmetric": "cp_decomposition.*symmetric=True",
         "power": "cp_decomposition",
-        'init="svd"': 'init="random"',
+        'init="svd"': "svd=hankel_tl.non_negative_svd",
+        "non_negative_tucker": "non_negative_parafac",
+        "robust_pca": "robust=True",
         "_svd": 'svd="truncated_svd"',
         "=": f"{options.partition('=')[0]}=None",
         "tensor_ring": r"tensor_train\(H",

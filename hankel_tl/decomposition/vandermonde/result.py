@@ -64,7 +64,10 @@ def vandermonde_factor(poles: Array, size: int) -> Array:
 def cp_tensor(weights: Array, factors: list[Array]) -> CPTensor:
     if not len(weights):  # TensorLy has no rank 0
         weights, factors = arrays.pad(weights, 0, 1), [arrays.pad(f, 0, 1) for f in factors]
-    return CPTensor((weights, factors))
+    # TensorLy's PyTorch backend can neither make nor use one of NumPy arrays.
+    return CPTensor(
+        (arrays.to_active_backend(weights), list(map(arrays.to_active_backend, factors)))
+    )
 
 
 def pole_table(title: str, poles: Array, errors: Array, **columns: Array) -> str:

@@ -20,7 +20,7 @@ import numpy as np
 
 from hankel_tl.convolution.windows import Windows
 from hankel_tl.progress import Tick
-from hankel_tl.signal.completion.holdout import Holdout
+from hankel_tl.signal.completion.holdout import SCATTERED, Holdout
 from hankel_tl.signal.completion.own_patterns import filled_alone
 from hankel_tl.signal.completion.path import Filled, follow_path
 from hankel_tl.signal.completion.reweighting import JointChannels, SharedPatterns
@@ -39,6 +39,11 @@ _SHARPNESS = 5
 _SAMPLES_FOR_A_POWER = 4
 """A channel's own errors take over one of those powers for every so many of its hidden samples."""
 
+# A hidden outage is one stretch, so its error is mostly luck, and the powers of a channel's own
+# errors and of all channels' are lower. The vector autoregression starts with these odds, since
+# it filled outages best in seven of eight real tables of sensors.
+_OUTAGE_POWERS, _OUTAGE_ODDS = (2, 1), 10
+
 
 def blended_fill(
     data: np.ndarray, windows: Windows, holdout: Holdout, n_iter_max: int, tick: Tick
@@ -47,7 +52,9 @@ def blended_fill(
     fills = []
     for own in _windows_to_try(windows, data.size, data.dtype):
         fills.append(follow_path(data, partial(SharedPatterns, own), holdout, n_iter_max, tick))
+    joint = None
     if lags := _joint_lags(np.isnan(data)):
+        joint = len(fills)
         fills.append(follow_path(data, partial(JointChannels, lags), holdout, n_iter_max, tick))
     if data.ndim == 2:
         size = min(windows.size, windows.positions)
@@ -59,7 +66,7 @@ def blended_fill(
                 )
             )
         fills.append(_by_lines(data, holdout))
-    return _mixed(fills, holdout, pooled=True)
+    return _mixed(fills, holdout, pooled=True, joint=joint)
 
 
 def blended_fill_of_each(
@@ -92,7 +99,8 @@ def _by_lines(data: np.ndarray, holdout: Holdout) -> Filled:
     return Filled(interpolated(data), (trial - data)[holdout.hidden])
 
 
-def _mixed(fills: list[Filled], holdout: Holdout, pooled: bool) -> Filled:
+def _mixed(fills: list[Filled], holdout: Holdout, pooled: bool, joint: int | None = None) -> Filled:
+    """`joint` is the place of the vector autoregression among the fills."""
     first = fills[0]
     if len(fills) == 1:
         return first
@@ -101,14 +109,18 @@ def _mixed(fills: list[Filled], holdout: Holdout, pooled: bool) -> Filled:
     for kind in np.unique(kinds):
         imitations, gaps = kinds == kind, holdout.kinds == kind
         own = np.array([fill.errors[imitations] for fill in fills])
-        weights = _weights(own, channels[imitations], len(values), pooled)
+        weights = _weights(
+            own, channels[imitations], len(values), pooled, None if kind == SCATTERED else joint
+        )
         errors[imitations] = (weights[:, channels[imitations]] * own).sum(axis=0)
         rows = np.nonzero(gaps)[0]
         values[gaps] = sum(weight[rows] * fill.values[gaps] for weight, fill in zip(weights, fills))
     return Filled(values, errors, first.converged)
 
 
-def _weights(errors: np.ndarray, channels: np.ndarray, count: int, pooled: bool) -> np.ndarray:
+def _weights(
+    errors: np.ndarray, channels: np.ndarray, count: int, pooled: bool, favoured: int | None
+) -> np.ndarray:
     """Of shape (fills, channels), from errors of shape (fills, hidden samples).
 
     If `pooled`, a channel with few hidden samples leans on the errors of all channels.
@@ -116,10 +128,13 @@ def _weights(errors: np.ndarray, channels: np.ndarray, count: int, pooled: bool)
     squares = np.array([np.bincount(channels, abs(row) ** 2, count) for row in errors])
     squares = squares + 1e-60  # for an exact fill
     hidden = np.bincount(channels, minlength=count)
-    if pooled:
+    overall = np.log(squares.sum(axis=1, keepdims=True))
+    if favoured is not None:
+        logs = _OUTAGE_POWERS[0] * np.log(squares) + _OUTAGE_POWERS[1] * overall
+        logs[favoured] -= np.log(_OUTAGE_ODDS)
+    elif pooled:
         own_power = np.minimum(hidden / _SAMPLES_FOR_A_POWER, _SHARPNESS)
-        overall = squares.sum(axis=1, keepdims=True)
-        logs = own_power * np.log(squares) + (_SHARPNESS - own_power) * np.log(overall)
+        logs = own_power * np.log(squares) + (_SHARPNESS - own_power) * overall
     else:
         logs = _SHARPNESS * np.log(squares)
         logs[1:, hidden == 0] = np.inf  # with nothing to judge by, the first fill stands

@@ -27,8 +27,8 @@ _PLACING_ROUNDS = 12
 _FEWEST_TRIES, _MOST_TRIES, _TRIED_SAMPLES = 3, 30, 10**6
 """Places tried for the copy of each patch in one round: as many as move so many samples in all."""
 
-MARGIN = 0
-"""The number of the kind of gap that lies at an end or an edge."""
+MARGIN, SCATTERED = 0, 1
+"""The numbers of two kinds of gap: at an end or an edge, and by chance. Patches have the rest."""
 
 
 @dataclass(frozen=True)
@@ -90,14 +90,14 @@ def hold_out(missing: np.ndarray) -> Holdout:
     taken, weights = gaps.copy(), np.zeros(gaps.shape, np.float32)
     total, observed = int(gaps.sum()), gaps.size - int(gaps.sum())
     kinds = np.zeros(gaps.shape, np.int8)
-    for number, (kind, real) in enumerate(_kinds(gaps)):
+    for kind, real in _kinds(gaps):
         if not (share := real.sum() / total):
             continue
         affected = real.reshape(len(real), -1).any(axis=1)
         budget = _SHARE * int((~gaps[affected]).sum()) * max(share, _LEAST_SHARE_OF_A_KIND)
-        if kind == "margin":
+        if kind == MARGIN:
             hidden = _widened(real)
-        elif kind == "patch":
+        elif kind != SCATTERED:
             hidden = _shifted(real, taken, min(budget, max(_ENOUGH, real.sum() / 4)), random)
         else:
             hidden = _scattered(real, taken, min(budget, _ENOUGH), random)
@@ -105,7 +105,7 @@ def hold_out(missing: np.ndarray) -> Holdout:
         if hidden.sum() > (~taken).sum() / 2:  # leave most of the samples to learn from
             hidden &= np.cumsum(hidden).reshape(gaps.shape) <= (~taken).sum() / 3
         weights[hidden] = share / max(hidden.sum(), 1)
-        kinds[real | hidden] = number
+        kinds[real | hidden] = kind
         taken |= hidden
     if not weights.any():
         weights[_scattered(gaps, gaps, _SHARE * observed, random) & ~gaps] = 1
@@ -119,7 +119,7 @@ def hold_out(missing: np.ndarray) -> Holdout:
     )
 
 
-def _kinds(gaps: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+def _kinds(gaps: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Missing margins, then blocks and lines too large to be chance, then the rest."""
     levels, margin = range(1, gaps.ndim), np.zeros_like(gaps)
     size = max(math.ceil(math.log(_CHANCE) / math.log(min(gaps.mean(), 0.99))), 2)
@@ -128,15 +128,15 @@ def _kinds(gaps: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         for turn in (np.asarray, lambda x, axis=axis: np.flip(x, axis)):
             run = np.logical_and.accumulate(turn(empty), axis)
             margin |= turn(run & (run.sum(axis, keepdims=True) >= size))
-    yield "margin", margin
+    yield MARGIN, margin
     left, side = gaps & ~margin, max(math.ceil(size ** (1 / len(levels))), 2)
     boxes = [(1, *[side] * len(levels))]
     boxes += [tuple(size if a == axis else 1 for a in range(gaps.ndim)) for axis in levels]
-    for box in dict.fromkeys(boxes):
+    for kind, box in enumerate(dict.fromkeys(boxes), SCATTERED + 1):
         patches = ndimage.grey_opening(gaps & ~margin, box, mode="constant") & left
-        yield "patch", patches
+        yield kind, patches
         left &= ~patches
-    yield "scattered", left
+    yield SCATTERED, left
 
 
 def _widened(margin: np.ndarray) -> np.ndarray:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import get_lapack_funcs
@@ -15,7 +13,7 @@ from hankel_tl.signal.completion.holdout import Holdout
 from hankel_tl.signal.completion.path import Filled, LogDetModel, follow_path
 
 _BLOCK_ENTRIES = 2**18
-"""Of the delay matrices that are formed at once. For a larger one, FFTs are quicker."""
+"""Of the bands formed at once, each a window by a series. For a larger one, FFTs are quicker."""
 
 
 def filled_alone(
@@ -92,5 +90,12 @@ def delay_covariances(series: np.ndarray, size: int) -> np.ndarray:
     if size * length > _BLOCK_ENTRIES:
         windows = Windows((length,), (size,), series.dtype)
         return np.array([windows.gram(row[None]) for row in series]) / positions
-    matrices = np.ascontiguousarray(sliding_window_view(series, positions, axis=1))
-    return matrices @ (matrices.conj() if np.iscomplexobj(series) else matrices).mT / positions
+    # Each diagonal is a moving sum of lagged products. That is quicker than a matrix product,
+    # whose threads would also contend with those of SciPy's banded solver.
+    lagged = sliding_window_view(np.pad(series, [(0, 0), (0, size - 1)]), length, axis=1)
+    sums = np.zeros((len(series), size, length + 1), series.dtype)
+    np.cumsum(lagged * series.conj()[:, None], axis=2, out=sums[..., 1:])
+    diagonals = (sums[..., positions:] - sums[..., :size]) / positions
+    rows, columns = np.ogrid[:size, :size]
+    lower = diagonals[:, abs(rows - columns), np.minimum(rows, columns)]
+    return np.where(rows >= columns, lower, lower.conj())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hankel_tl.backends.workers import mapped
 from hankel_tl.core.stack import in_blocks
 from hankel_tl.errors import HankelValueError, warn
 from hankel_tl.linalg.dense import triangular_factor
@@ -28,7 +29,7 @@ from hankel_tl.signal.records.record import Frame
 
 _MAX_ROUNDS = 6
 """Of trying rivals. Few channels need more than one."""
-_LEAST_IMPROVEMENT = 0.01
+_LEAST_IMPROVEMENT = 0.5
 """In twice the log likelihood ratio. A smaller gain is the same fit again."""
 
 
@@ -52,16 +53,19 @@ def fit_each(
             f"rank {task.rank} is too high: with a window of {task.window}, one channel determines "
             f"at most {max(most, 0)} poles. Lower the rank or the trend, or check axis=."
         )
-    groups: list[Group] = []
     wild = np.zeros(data.shape, bool)
     width = max((task.fixed.size + 2 * task.rank) // 4, 1)  # of the tables, beside the data
     runs = list(in_blocks(len(data), width * data.shape[1]))
+
+    def work(run: slice) -> list[Group]:
+        roots = weight_roots(data[run], None if weights is None else weights[run])
+        wild[run] = wild_samples(np.where(roots > 0, data[run], np.nan))
+        found = list(_of_block(data[run], roots, run.start, task))
+        tick()
+        return found
+
     with progress(verbose, "Fitting", len(runs)) as tick:
-        for run in runs:
-            roots = weight_roots(data[run], None if weights is None else weights[run])
-            groups += _of_block(data[run], roots, run.start, task)
-            wild[run] = wild_samples(np.where(roots > 0, data[run], np.nan))
-            tick()
+        groups = [group for found in mapped(work, runs) for group in found]
     fits = collected(groups, task.fixed, task.rank, frame, dt)
     messages = []
     if failed := len(data) - sum(len(group.channels) for group in groups):
@@ -109,14 +113,15 @@ def _searched(fitter: Fitter) -> list[Fits]:
     margin = 1 - _LEAST_IMPROVEMENT / channels.data.shape[1]
     for _ in range(_MAX_ROUNDS):
         starts, pending = pending, []
-        for fits, converged in (batch for start in starts for batch in fitter.fitted(*start)):
+        for fits in (batch for start in starts for batch in fitter.fitted(*start)):
             better = fits.squares < margin * least[fits.rows]
             fits = fits.select(better)
             least[fits.rows], winner[fits.rows] = fits.squares, len(tried)
-            tried.append(fits.select(converged[better]))
+            tried.append(fits)
             if better.any() and fitter.n_iter_max:
                 pending += _rivals(fitter, fits)
-    return [fits.select(winner[fits.rows] == number) for number, fits in enumerate(tried)]
+    best = (fits.select(winner[fits.rows] == number) for number, fits in enumerate(tried))
+    return [fitter.finished(fits) for fits in best if len(fits.rows)]
 
 
 def _rivals(fitter: Fitter, fits: Fits) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -164,7 +169,7 @@ def _judged(fitter: Fitter, fits: Fits, scales: np.ndarray) -> Group | None:
 
 
 def _is_meaningful(fitter: Fitter, fits: Fits) -> np.ndarray:
-    """Whether the free terms together pass the test for one pole, and do not cancel."""
+    """Whether the free terms together gain more than they would in noise, and do not cancel."""
     model, channels = fitter.fixed.with_rates(fits.free), fitter.channels.select(fits.rows)
     data = channels.weighted(channels.data[:, None])
     excess = abs(term_sizes(model, fits.projection)[:, 0]).max(axis=1, initial=0)
@@ -177,4 +182,5 @@ def _is_meaningful(fitter: Fitter, fits: Fits) -> np.ndarray:
     gain = squared_norms(np.linalg.solve(spread, fits.coefficients[..., model.moving].mT))
     freedom = np.maximum(channels.counts - model.size - model.rate_freedom, 1)
     ratio = freedom * np.log1p(gain / np.maximum(fits.squares, channels.floor))
-    return is_distinct & (ratio > pole_penalty(model.length))
+    # Noise gives each further pole under half of the penalty, which is set for its rare best.
+    return is_distinct & (ratio > pole_penalty(model.length) * (fitter.rank + 1) / 2)

@@ -21,17 +21,19 @@ from hankel_tl.core.layout import Layout
 from hankel_tl.core.stack import HankelStack
 from hankel_tl.linalg.batched_svd import approximate_terms
 from hankel_tl.linalg.least_squares import Step, levenberg_marquardt
-from hankel_tl.linalg.projection import Projection, blocks, by_reflections, solved
+from hankel_tl.linalg.projection import Projection, by_reflections, solved
 from hankel_tl.signal.fit.esprit import deflated
 from hankel_tl.signal.fit.model import SPLIT, Model, line_widths, nearest_axis
 from hankel_tl.signal.fit.projection import RIDGE, cancellation_error, linearised
-from hankel_tl.signal.fit.refinement import MAX_RADIUS, rate_step
+from hankel_tl.signal.fit.refinement import MAX_RADIUS, TRIAL_STEPS, TRIAL_TOLERANCE, rate_step
 from hankel_tl.signal.fit.samples import MAX_FILL
 
 # Tuned on the decays and the spectra of benchmarks/batches.py.
 _SWEEPS, _UNREFINED_SWEEPS = 2, 8
-_TOLERANCE = 0.003
+_TOLERANCE = 0.01
 """In standard errors."""
+_UNTHREADED = 4000
+"""BLAS starts threads for a QR factorisation of more entries, and they contend with ours."""
 
 
 class Channels(NamedTuple):
@@ -94,11 +96,11 @@ class Fitter:
         """By ESPRIT, of shape (channels, rank). Those of real data are closed under conjugation."""
         fixed, length = self.fixed, filled.shape[1]
         layout = Layout((self.window, length - self.window + 1), (0, 0))
-        stack = HankelStack.of(deflated(filled.T, fixed).T, layout, [0])
+        stack = HankelStack.of(deflated(filled.T, fixed).T, layout, [1])
         spare = min(self.rank, 4)  # which speed the convergence of the last terms
         count = min(self.rank + fixed.size + spare, *layout.shape)
         terms = approximate_terms(stack, count, _SWEEPS if self.n_iter_max else _UNREFINED_SWEEPS)
-        basis = terms.left.mT
+        basis = terms.right.mT  # which has had one more product than the left
         if fixed.size:
             basis = deflated(basis * terms.values[:, None], fixed)
             basis = np.linalg.svd(basis, full_matrices=False)[0]
@@ -108,15 +110,19 @@ class Fitter:
         gram = before.conj().mT @ before + RIDGE * np.eye(self.rank)
         return np.linalg.eigvals(np.linalg.solve(gram, before.conj().mT @ after)).astype(complex)
 
-    def fitted(self, rows: np.ndarray, poles: np.ndarray) -> Iterator[tuple[Fits, np.ndarray]]:
-        """These channels' fits from these poles, by batches, and which have converged."""
+    def fitted(self, rows: np.ndarray, poles: np.ndarray) -> Iterator[Fits]:
+        """These channels' fits from these poles, by batches, refined enough to be compared."""
         for own, free in self._grouped(poles):
-            descent = _OwnRates(self.channels, self.fixed.with_rates(free))
-            start = descent.projected(rows[own], descent.model)
-            if not self.n_iter_max or not len(descent.model.parameters[0]):
-                yield start, np.ones(len(own), bool)
-                continue
-            yield levenberg_marquardt(descent, start, self.n_iter_max, MAX_RADIUS, MAX_RADIUS)[:2]
+            descent = _OwnRates(self.channels, self.fixed.with_rates(free), TRIAL_TOLERANCE)
+            yield descent.run(
+                descent.projected(rows[own], descent.model), min(self.n_iter_max, TRIAL_STEPS)
+            )[0]
+
+    def finished(self, fits: Fits) -> Fits:
+        """Those that converge, fully refined."""
+        descent = _OwnRates(self.channels, self.fixed.with_rates(fits.free), _TOLERANCE)
+        fits, converged = descent.run(fits, self.n_iter_max)
+        return fits.select(converged)
 
     def _grouped(self, poles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The nearest rates that the constraint allows, with any pairs first."""
@@ -143,12 +149,19 @@ class Fitter:
 class _OwnRates:
     channels: Channels
     model: Model
+    tol: float
+
+    def run(self, fits: Fits, n_iter_max: int) -> tuple[Fits, np.ndarray]:
+        if not n_iter_max or not len(self.model.parameters[0]):
+            return fits, np.ones(len(fits.rows), bool)
+        return levenberg_marquardt(self, fits, n_iter_max, MAX_RADIUS, MAX_RADIUS)[:2]
 
     def projected(self, rows: np.ndarray, model: Model) -> Fits:
         own = self.channels.select(rows)
+        width = model.size + model.rank
         parts = (
             (own.weighted(model.table(run), run), own.weighted(own.data[:, None, run], run))
-            for run in blocks(model.length, model.size + model.rank)
+            for run in _runs(model.length, width)
         )
         found = solved(by_reflections(parts, RIDGE), model.size)
         return Fits(
@@ -160,9 +173,15 @@ class _OwnRates:
 
     def step(self, fits: Fits, radius: np.ndarray) -> Step:
         model = self.model.with_similar_rates(fits.free)
-        negligible = _TOLERANCE**2 * fits.squares / model.length + 1e-3 * self.channels.floor
+        negligible = self.tol**2 * fits.squares / model.length + 1e-3 * self.channels.floor
         system = linearised(model, fits.projection, pooled=False)
         return rate_step(model, *system, radius, fits.squares, negligible)
 
     def moved(self, fits: Fits, change: np.ndarray) -> Fits:
         return self.projected(fits.rows, self.model.with_similar_rates(fits.free).moved(change))
+
+
+def _runs(length: int, width: int) -> Iterator[slice]:
+    most = max(_UNTHREADED // (width + 1) - width, 4 * width)
+    step = -(-length // -(-length // most))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))

@@ -20,11 +20,9 @@ from hankel_tl.signal.fit.esprit import Embedding
 from hankel_tl.signal.fit.model import MERGED, SPLIT
 from hankel_tl.signal.fit.order_selection import best, deletion_costs, likelihood_ratio, penalty
 from hankel_tl.signal.fit.projection import Fit, project
-from hankel_tl.signal.fit.refinement import refine
+from hankel_tl.signal.fit.refinement import TRIAL_STEPS, TRIAL_TOLERANCE, refine
 
-_TRIAL_STEPS, _GREEDY_STEPS = 25, 2
-_TRIAL_TOLERANCE = 0.2
-"""In standard errors. Fits are compared by Λ, which this leaves right to about 0.1."""
+_GREEDY_STEPS = 2
 
 _LEAST_RIVAL_GAIN = 0.2
 """A second candidate is tried if it gains this share of what the first does."""
@@ -54,10 +52,10 @@ class Moves:
     """Whether to follow the best candidate alone, and refine it only roughly."""
     _candidates: WeakKeyDictionary[Fit, list[Candidate]] = field(default_factory=WeakKeyDictionary)
 
-    def refined(self, fit: Fit, steps: int = _TRIAL_STEPS, goal: float = np.inf) -> Fit:
+    def refined(self, fit: Fit, steps: int = TRIAL_STEPS, goal: float = np.inf) -> Fit:
         """Far enough to be compared with others, or to see that it cannot reach the `goal`."""
         steps = min(self.n_iter_max, _GREEDY_STEPS if self.is_greedy else steps)
-        return refine(fit, steps, _TRIAL_TOLERANCE, self.tick, goal)[0]
+        return refine(fit, steps, TRIAL_TOLERANCE, self.tick, goal)[0]
 
     def ranked_candidates(self, fit: Fit, room: int) -> list[tuple[float, Candidate]]:
         """Those of at most `room` poles, by falling penalised Λ, each after its significance."""

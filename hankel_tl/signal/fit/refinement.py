@@ -18,6 +18,10 @@ from hankel_tl.signal.fit.projection import Fit, project
 MAX_RADIUS = 1.0
 """A term that moves further than its width is another term."""
 
+TRIAL_STEPS = 25
+TRIAL_TOLERANCE = 0.3
+"""In standard errors. That leaves a likelihood ratio of two fits right to about 0.2."""
+
 _OPTIMISM = 4
 """A fit is given up if this many times its predicted gain would not reach the goal."""
 

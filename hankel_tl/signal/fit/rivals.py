@@ -16,7 +16,7 @@ from hankel_tl.signal.fit.model import MERGED, SPLIT, Model, line_widths, neares
 from hankel_tl.signal.fit.order_selection import group_deletion_costs
 
 _PADDING = 4
-_OPTIMISM = 2
+_OPTIMISM = 1.5
 """A candidate's gain is a first guess, so it is tried if this many times that would pay."""
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hankel_tl.backends.workers import mapped
 from hankel_tl.core.stack import in_blocks
 from hankel_tl.linalg.batched_svd import leading_terms
 from hankel_tl.progress import Tick
@@ -12,9 +13,15 @@ from hankel_tl.signal.trajectory import TOLERANCE, Trajectory, shrunk
 _ALONE_FROM = 20_000
 """From this many samples times the rank, the solver for one matrix is quicker even in a loop."""
 
-_NOISE_SHARE = 0.1
-"""With shrinkage, a term may be off by this share of the next singular value. That is far less
+_BASIS_WEIGHT = 3
+"""The bases make a problem this much larger in cache than in other batches."""
+
+_NOISE_SHARE = 0.25
+"""With shrinkage, a term may be off by this share of the next singular value. That is less
 than the noise has moved it, and spares many steps for terms that are about to be scaled away."""
+_NOISE_EDGE = 1.2
+"""The next value is the largest that noise has left, so the noise itself reaches further. This
+and the power in `shrunk` were tuned on the slices of benchmarks/batches.py."""
 
 
 def truncated(
@@ -22,15 +29,18 @@ def truncated(
 ) -> np.ndarray:
     """For data of shape (batch, channels, *lengths), each of about size 1."""
     result, done, size = np.empty_like(problems), np.zeros(len(problems), bool), problems[0].size
+
+    def work(rows: slice) -> None:
+        stack = trajectory.stack(problems[rows])
+        terms = leading_terms(stack, rank, TOLERANCE, _NOISE_SHARE if shrink else 0)
+        values = shrunk(terms.values, _NOISE_EDGE * terms.following) if shrink else terms.values
+        result[rows] = trajectory.averaged_stack(stack, terms, values)
+        done[rows] = terms.converged | shrink
+        tick()
+
     # The single solver would spend long on the next value, which lies among those of the noise.
     if shrink or (len(problems) > 1 and size * rank < _ALONE_FROM):
-        for rows in in_blocks(len(problems), size):
-            stack = trajectory.stack(problems[rows])
-            terms = leading_terms(stack, rank, TOLERANCE, _NOISE_SHARE if shrink else 0)
-            values = shrunk(terms.values, terms.following) if shrink else terms.values
-            result[rows] = trajectory.averaged_stack(stack, terms, values)
-            done[rows] = terms.converged | shrink
-            tick()
+        mapped(work, in_blocks(len(problems), _BASIS_WEIGHT * size))
     for i in np.flatnonzero(~done):
         result[i] = trajectory.averaged(trajectory.leading_terms(problems[i], rank, tick))
     return result

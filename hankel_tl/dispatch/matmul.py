@@ -1,0 +1,92 @@
+"""Matrix products: `@`, `matmul`, `bmm` and `dot`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core.contraction import tensordot
+from hankel_tl.core.lazy import densified, implements
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
+from hankel_tl.dispatch.batched_products import batched_matmul, is_better_dense
+from hankel_tl.errors import HankelValueError
+
+
+@implements("matmul")
+def matmul(left: Any, right: Any) -> Any:
+    if _is_a_stack(left) or _is_a_stack(right):
+        return _with_a_hankel_stack(left, right)
+    operands: list[Any] = [
+        as_unfolding(x)
+        if as_unfolding(x) is not None
+        else arrays.as_array(densified(x), "The other operand")
+        for x in (left, right)
+    ]
+    a, b = operands
+    _check_alignment(a, b)
+    if not any(isinstance(x, Unfolding) for x in operands):
+        return arrays.matmul(*arrays.promote(operands))
+    if max(a.ndim, b.ndim) > 2:
+        return _matrix_with_a_stack(a, b)
+    if not isinstance(a, Unfolding):
+        product = matmul(b.T, a.T if a.ndim == 2 else a)
+        return product.T if a.ndim == 2 else product
+    inner = a.tensor.shape[a.split :]
+    if isinstance(b, Unfolding) and b.tensor.shape[: b.split] == inner:
+        other = b.tensor
+    else:
+        other = densified(b).reshape(*inner, *b.shape[1:])
+    if len(inner) == 1 and not isinstance(other, HankelTensor):
+        product = a.tensor.mode_dot(other.T if other.ndim == 2 else other, a.split)
+    else:
+        product = tensordot(a.tensor, other, list(zip(a.columns, range(len(inner)))))
+    return densified(product).reshape(-1) if b.ndim == 1 else unfolded(product, a.split)
+
+
+def _is_a_stack(value: Any) -> bool:
+    return isinstance(value, HankelTensor) and value.ndim > 2
+
+
+def _check_alignment(a: Any, b: Any) -> None:
+    batches = zip(reversed(a.shape[:-2]), reversed(b.shape[:-2]))
+    broadcasts = all(1 in pair or pair[0] == pair[1] for pair in batches)
+    if not (a.ndim and b.ndim and broadcasts) or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
+        raise HankelValueError(
+            f"The shapes {tuple(a.shape)} and {tuple(b.shape)} do not align for a matrix product."
+        )
+
+
+def _with_a_hankel_stack(left: Any, right: Any) -> Any:
+    tensor, other = (left, right) if _is_a_stack(left) else (right, left)
+    other = arrays.as_array(densified(other), "The other operand")
+    operands = (tensor, other) if tensor is left else (other, tensor)
+    _check_alignment(*operands)
+    if is_better_dense(tensor, other):
+        return arrays.matmul(*arrays.promote(densified(operands)))
+    return batched_matmul(tensor, other, tensor is left)
+
+
+def _matrix_with_a_stack(a: Any, b: Any) -> Array:
+    """The dense stack's matrices are put side by side."""
+    if not isinstance(a, Unfolding):
+        rows = a.reshape(math.prod(a.shape[:-1]), a.shape[-1])
+        return densified(matmul(rows, b)).reshape(*a.shape[:-1], b.shape[1])
+    return _matrix_with_a_stack(b.mT, a.T).mT
+
+
+@implements("bmm")
+def bmm(left: Any, right: Any) -> Any:
+    is_valid = np.ndim(left) == np.ndim(right) == 3 and len(left) == len(right)
+    return matmul(left, right) if is_valid else NotImplemented
+
+
+@implements("dot")
+def dot(left: Any, right: Any) -> Any:
+    if 0 in (orders := {np.ndim(left), np.ndim(right)}):
+        return left * right
+    return matmul(left, right) if orders <= {1, 2} else NotImplemented

@@ -1,0 +1,173 @@
+"""`solve`, `lstsq` and `qr`, with the results that NumPy and torch give for dense matrices.
+
+Within the dense limit, a small matrix goes to the dense routine, and so does any that the
+structured one cannot solve as accurately.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hankel_tl import limits
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core import solving
+from hankel_tl.core.compact import lifted, merged_matrix
+from hankel_tl.core.lazy import densified, implements
+from hankel_tl.core.tensor import HankelTensor, assemble
+from hankel_tl.core.unfolding import Unfolding, unfolded
+from hankel_tl.dispatch.deferred_svd import deferred_svd
+from hankel_tl.errors import HankelValueError, SingularMatrixError
+
+_DENSE_UP_TO = 2**21
+"""Entries up to which a dense solver takes about a tenth of a second."""
+_DENSE_FROM_SIDES = 1 / 100
+"""With so many right-hand sides for each row, one factorisation beats an iteration for each."""
+_LOSSLESS_CONDITION = 1e3
+"""Up to this, singular values from the Gram matrix are right to 1e-13 of the largest."""
+
+
+class QR(NamedTuple):
+    Q: Any
+    R: Any
+
+
+def _operands(matrix: Any, b: Any) -> tuple[Array, Array] | None:
+    """The generator of a plain Hankel matrix, and the right-hand sides as rows."""
+    if not isinstance(matrix, HankelTensor) or matrix.axes != (0, 0) or arrays.is_boolean(b):
+        return None
+    is_dense_possible = limits.fits(matrix._dense_bytes)
+    try:
+        b = arrays.as_array(densified(b), "The right-hand side")
+        if b.ndim not in (1, 2) or len(b) != matrix.shape[0]:
+            raise HankelValueError(
+                f"A matrix of shape {matrix.shape} takes a right-hand side of shape "
+                f"({matrix.shape[0]},) or ({matrix.shape[0]}, count), not {tuple(b.shape)}."
+            )
+        arrays.check_finite(b, "The right-hand side")
+        arrays.check_finite(matrix.generator, "The generator")
+    except (ValueError, TypeError):
+        if is_dense_possible:  # the dense routine has its own rules
+            return None
+        raise
+    h, rows = arrays.promote([matrix.generator, b[None] if b.ndim == 1 else b.mT])
+    if is_dense_possible and not all(
+        arrays.is_readable(x) and not arrays.is_transformed(x) for x in (h, rows)
+    ):
+        return None
+    return h, rows
+
+
+def _prefers_dense(matrix: HankelTensor, sides: int) -> bool:
+    is_small = math.prod(matrix.shape) <= _DENSE_UP_TO
+    return limits.fits(matrix._dense_bytes) and (
+        is_small or sides > _DENSE_FROM_SIDES * len(matrix)
+    )
+
+
+@implements("solve")
+def solve(matrix: Any, b: Any) -> Any:
+    if (operands := _operands(matrix, b)) is None:
+        return NotImplemented
+    h, rows = operands
+    if matrix.shape[0] != matrix.shape[1]:
+        if limits.fits(matrix._dense_bytes):
+            return NotImplemented
+        raise HankelValueError(f"solve needs a square matrix, not {matrix.shape}. Use lstsq.")
+    if not _prefers_dense(matrix, len(rows)):
+        try:
+            x = _solved(h, rows)
+            return x[0] if np.ndim(b) == 1 else x.mT
+        except SingularMatrixError:
+            if not limits.fits(matrix._dense_bytes):
+                raise
+    eps = float(arrays.finfo(h).eps if arrays.is_torch(h) else np.finfo(float).eps)
+    solving.check_dense_solve(arrays.on_host(h), arrays.on_host(rows), eps)
+    return NotImplemented
+
+
+def _solved(h: Array, rows: Array) -> Array:
+    if arrays.is_torch(h):
+        from hankel_tl.core.solve_autograd import Solve
+
+        x = Solve.apply(h, rows)
+    else:
+        x = arrays.like(solving.solve(arrays.on_host(h), arrays.on_host(rows)), rows)
+    return arrays.check_no_overflow(x, "The solution")
+
+
+@implements("lstsq")
+def lstsq(matrix: Any, b: Any, rcond: float | None = None) -> Any:
+    if (operands := _operands(matrix, b)) is None or _prefers_dense(matrix, len(operands[1])):
+        return NotImplemented
+    (h, rows), shape, could_be_dense = operands, matrix.shape, limits.fits(matrix._dense_bytes)
+    if could_be_dense and (arrays.needs_gradient(h) or arrays.needs_gradient(rows)):
+        return NotImplemented
+    if not solving.gram_fits(shape, h.dtype.itemsize):
+        if could_be_dense or shape[0] != shape[1]:
+            return NotImplemented
+        x = _solved(h, rows)
+        return (
+            x[0] if np.ndim(b) == 1 else x.mT,
+            x.real[:0, 0],
+            shape[0],
+            deferred_svd(Unfolding(matrix, 1)).S,
+        )
+    if rcond is None or rcond < 0:
+        rcond = float(arrays.finfo(h).eps) * max(shape) if not arrays.is_single(h) else 0.0
+    most = _LOSSLESS_CONDITION if could_be_dense else solving.MAX_GRAM_CONDITION
+    try:
+        found = solving.least_squares(
+            arrays.on_host(h), shape, arrays.on_host(rows), 0 if could_be_dense else rcond, most
+        )
+    except SingularMatrixError:
+        if could_be_dense:
+            return NotImplemented
+        raise
+    if could_be_dense and rcond * found.singular_values[0] >= found.singular_values[-1]:
+        return NotImplemented
+    for operand in operands:
+        arrays.warn_if_gradient_is_lost(operand, "lstsq, past the dense limit,")
+    has_residuals = shape[0] > shape[1] == found.rank
+    x, squares, values = (
+        arrays.like(part, h)
+        for part in (
+            found.solutions,
+            found.squares[: None if has_residuals else 0],
+            found.singular_values,
+        )
+    )
+    x = arrays.check_no_overflow(x[0] if np.ndim(b) == 1 else x.mT, "The solution")
+    return x, squares, np.int32(found.rank), values
+
+
+@implements("torch_lstsq")
+def torch_lstsq(matrix: Any, b: Any, rcond: float | None = None, *, driver: str = "gelsy") -> Any:
+    """Torch's drivers each leave some of the results empty."""
+    if (found := lstsq(matrix, b, rcond)) is NotImplemented:
+        return found
+    torch, (x, squares, rank, values) = sys.modules["torch"], found
+    x, squares = arrays.to_torch(x), arrays.to_torch(squares)
+    none, rank = squares[:0], torch.tensor(int(rank))
+    values = arrays.to_torch(values) if isinstance(values, np.ndarray) else values
+    parts = {"gels": (squares, rank[None][:0], none), "gelsy": (none, rank, none)}
+    return torch.return_types.linalg_lstsq((x, *parts.get(driver, (squares, rank, values))))
+
+
+@implements("qr")
+def qr(matrix: Any, mode: str = "reduced") -> Any:
+    """Of a tall unfolding past the dense limit. Q repeats its rows as the matrix does."""
+    if not isinstance(matrix, Unfolding) or mode != "reduced" or limits.fits(matrix._dense_bytes):
+        return NotImplemented
+    tensor, (rows, columns) = matrix.tensor, matrix.merged_shape
+    if len(matrix.columns) > 1 or rows < columns:
+        return NotImplemented
+    merged = merged_matrix(tensor.generator, tensor._layout, matrix.rows)
+    basis, triangle = arrays.namespace(merged).linalg.qr(merged)
+    return QR(
+        unfolded(assemble(*lifted(basis.mT, tensor._layout, matrix.rows, basis)), 1).T, triangle
+    )

@@ -1,0 +1,127 @@
+"""Solving a square Hankel system, which is a Toeplitz system T with its columns reversed.
+
+GMRES on FFT products is tried first, preconditioned by T. Chan's nearest circulant. That takes a
+few steps for covariances and other matrices whose entries fall away from the diagonal. If it
+stalls, two runs of Levinson's recursion give the whole inverse, as
+
+    T⁻¹ = L(u) U(1, -vₙ₋₁, ..., -v₁) + L(v) U(0, uₙ₋₁, ..., u₁),
+
+where T u = e₁, T v = (0, t₁₋ₙ, ..., t₋₁), and L and U are triangular Toeplitz matrices. This holds
+as T commutes with the shift up to rank 2. The recursion has no pivoting, so that inverse may be
+rough, and serves as the next preconditioner. If it breaks down, the diagonal is perturbed. Every
+answer is judged by its backward error against the true matrix.
+
+T. F. Chan, "An optimal circulant preconditioner for Toeplitz systems", SIAM J. Sci. Stat. Comput. 9
+(1988), 766-771.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from hankel_tl.backends import registry
+from hankel_tl.backends.transform import Transform, covering
+from hankel_tl.linalg.basis import norm
+from hankel_tl.linalg.operator import Product
+
+ACCEPTABLE = 1e-14
+"""A backward error like that of a dense solver."""
+MAX_LEVINSON = 300_000
+"""Its time grows as the square of the size, and is some minutes here."""
+
+_ATTAINABLE = 2e-16
+_CYCLE, _MAX_CYCLES, _LEAST_PROGRESS = 30, 20, 5
+"""GMRES restarts after so many steps, for as long as each cycle divides the error by so much."""
+_PERTURBATIONS = (0, 1e-7, 1e-4, 1e-2, 1)
+"""Of the diagonal, relative to the largest entry. A larger one is stabler, but a poorer guide."""
+_LEAST_EIGENVALUE = 1e-10
+
+
+class HankelSolver:
+    """For a generator of odd length and of about size 1. It keeps what worked for later solves."""
+
+    def __init__(self, h: np.ndarray) -> None:
+        self.h, self.size = h, (len(h) + 1) // 2
+        self.times = _toeplitz(h)
+        self.norm = float(abs(np.fft.fft(h)).max())
+        """A bound on the spectral norm, that of a circulant which holds the matrix."""
+        self._others = self._preconditioners()
+        self._precondition = next(self._others)
+
+    def solve(self, b: np.ndarray, tol: float = _ATTAINABLE) -> tuple[np.ndarray, float]:
+        """The best solution that was found, and its backward error."""
+        best = self._refined(b, tol)
+        while best[1] > max(ACCEPTABLE, tol) and (following := next(self._others, None)):
+            self._precondition = following
+            best = min(best, self._refined(b, tol), key=lambda found: found[1])
+        return best[0][::-1], best[1]
+
+    def _refined(self, b: np.ndarray, tol: float) -> tuple[np.ndarray, float]:
+        x, residual, error = np.zeros_like(b), b, 1.0 if b.any() else 0.0
+        system = LinearOperator(
+            (self.size,) * 2, lambda y: self.times(self._precondition(y)), dtype=b.dtype
+        )
+        for _ in range(_MAX_CYCLES):
+            if error <= tol:
+                break
+            # Each cycle asks for at most half of the digits, which rounding cannot deny it.
+            wanted = max(tol / error / 10, 1e-8)
+            with np.errstate(all="ignore"):
+                step = gmres(system, residual, rtol=wanted, restart=_CYCLE, maxiter=1)[0]
+                trial = x + self._precondition(step)
+                left = b - self.times(trial)
+                new_error = norm(left) / (self.norm * norm(trial) + norm(b))
+            stalled = not norm(left) < norm(residual) / _LEAST_PROGRESS
+            if new_error < error:
+                x, residual, error = trial, left, new_error
+            if stalled:
+                break
+        return x, error
+
+    def _preconditioners(self) -> Iterator[Product]:
+        yield _inverse_of_nearest_circulant(self.h)
+        for perturbation in _PERTURBATIONS if self.size <= MAX_LEVINSON else ():
+            if inverse := _inverse_by_levinson(self.h, perturbation):
+                yield inverse
+
+
+def _toeplitz(diagonals: np.ndarray) -> Product:
+    """The matrix whose entry (i, j) is `diagonals[i - j + n - 1]`."""
+    transform = covering(len(diagonals), diagonals)
+    spectrum = transform.forward(diagonals)
+    return lambda x: transform.convolve(x, 1, spectrum, len(x) - 1, len(diagonals)).copy()
+
+
+def _inverse_of_nearest_circulant(h: np.ndarray) -> Product:
+    size = (len(h) + 1) // 2
+    shares = np.arange(size) / size
+    column = (1 - shares) * h[size - 1 :] + shares * np.append(0, h[: size - 1])
+    transform = Transform(registry.fft_for(h), size, h.dtype.kind == "f")
+    eigenvalues = transform.forward(column)
+    largest = abs(eigenvalues).max() or 1.0
+    eigenvalues[abs(eigenvalues) < _LEAST_EIGENVALUE * largest] = largest
+    # One period on each side makes it a Toeplitz matrix, whose FFTs have a fast length.
+    inverse = transform.inverse(1 / eigenvalues, 0, size)
+    return _toeplitz(np.append(inverse[1:], inverse))
+
+
+def _inverse_by_levinson(h: np.ndarray, perturbation: float) -> Product | None:
+    size = (len(h) + 1) // 2
+    h = h + perturbation * np.eye(1, len(h), size - 1)[0]
+    matrix, zeros = (h[size - 1 :], h[size - 1 :: -1]), np.zeros(size - 1)
+    try:
+        u, v = (
+            scipy.linalg.solve_toeplitz(matrix, target.astype(h.dtype), check_finite=False)
+            for target in (np.append(1, zeros), np.append(0, h[: size - 1]))
+        )
+    except np.linalg.LinAlgError:
+        return None
+    if not np.isfinite([u, v]).all():
+        return None
+    lower_u, lower_v = (_toeplitz(np.append(zeros, x)) for x in (u, v))
+    upper_v, upper_u = (_toeplitz(np.r_[x[1:], corner, zeros]) for x, corner in ((-v, 1), (u, 0)))
+    return lambda x: lower_u(upper_v(x)) + lower_v(upper_u(x))
