@@ -20,6 +20,8 @@ SECTIONS = {
     "tensorly": "stock",
     "solvers": "solvers",
     "accuracy": "solvers",
+    "moments": "moments",
+    "solves": "solves",
     "layers": "layers",
     "training": "layers",
 }

@@ -6,6 +6,13 @@ from typing import Any
 
 import numpy as np
 
+_LEAST_SIZE, _MOST_SIZE = 8, 20
+"""Of the matrix that shows whether values are noise. A smaller one cannot, and a larger is slow."""
+_ONE_SIZE = 0.02
+"""The median of noise is about 0.4 of its 90th percentile. Graded values fall below this."""
+_FLAT_SPECTRUM = 0.1
+"""The middle singular value of noise is about half the largest. A few poles leave far less."""
+
 
 def ldexp(values: np.ndarray, exponents: Any) -> np.ndarray:
     """`values * 2**exponents`, real or complex, with no rounding."""
@@ -50,11 +57,11 @@ def worst_miss(h: np.ndarray, rebuilt: np.ndarray, sizes: np.ndarray) -> float:
 
 def looks_like_noise(values: np.ndarray) -> bool:
     """Whether these have one size and follow no pattern, so that their matrix has full rank."""
-    k = np.arange(min((len(values) + 1) // 2, 20))
-    if len(k) < 8 or not np.isfinite(values).all():
+    k = np.arange(min((len(values) + 1) // 2, _MOST_SIZE))
+    if len(k) < _LEAST_SIZE or not np.isfinite(values).all():
         return False
-    if np.median(abs(values)) < 0.02 * np.quantile(abs(values), 0.9):
+    if np.median(abs(values)) < _ONE_SIZE * np.quantile(abs(values), 0.9):
         return False
     matrix = values[k[:, None] + k]
     spectrum = np.linalg.svd(matrix / (abs(matrix).max() or 1), compute_uv=False)
-    return bool(spectrum[len(k) // 2] > 0.1 * spectrum[0])
+    return bool(spectrum[len(k) // 2] > _FLAT_SPECTRUM * spectrum[0])

@@ -11,12 +11,7 @@ from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import square_dimension
 from hankel_tl.core.tensor import as_hankel
 from hankel_tl.decomposition.rational import looks_exact
-from hankel_tl.errors import HankelValueError, as_integer
-
-UNCLEAR_RANK = (
-    "The associated matrix is so close to a lower rank that rounding hides the true poles. "
-    "These reproduce the generator, but so would others. "
-)
+from hankel_tl.errors import HankelValueError, as_integer, as_real
 
 
 def host_generator(
@@ -82,17 +77,6 @@ def underflow_level(generator: np.ndarray, precision: Any) -> float:
     return float(precision.tiny) * max(1.0, float(abs(generator[0])))
 
 
-def stands_clear(kept: np.ndarray, size: int, threshold: float, precision: Any) -> bool:
-    """Whether the values kept of `size`, largest first, end far enough above rounding.
-
-    If they fall steadily, the next may have fallen below it, and then the rank is too low.
-    """
-    margin = 10.0 if precision.bits == 32 else 300.0
-    if 3 <= len(kept) < size:
-        margin = max(margin, 10 * min(kept[-2] / kept[-1], 10 * kept[-3] / kept[-2]))
-    return not len(kept) or bool(kept[-1] > margin * threshold)
-
-
 def as_random_state(seed: Any) -> np.random.RandomState:
     if isinstance(seed, np.random.RandomState):
         return seed
@@ -111,3 +95,15 @@ def as_pole_error(errors: np.ndarray, poles: Array) -> Array:
     """Errors on the host, with the rounding of `poles` added, in their library and precision."""
     sizes = np.nan_to_num(abs(arrays.on_host(poles)), posinf=0)
     return arrays.like(errors + float(arrays.finfo(poles).eps) * sizes, poles)
+
+
+def as_interval(ends: Any, name: str) -> tuple[float, float]:
+    """A pair of numbers, either of which may be infinite."""
+    if np.shape(ends) != (2,):
+        raise HankelValueError(f"{name} must be a pair (lower, upper), not {ends!r}.")
+    lower, upper = (
+        float(end) if end in (-np.inf, np.inf) else as_real(end, f"Each of {name}") for end in ends
+    )
+    if lower > upper:
+        raise HankelValueError(f"{name} must be (lower, upper) with lower <= upper, not {ends}.")
+    return lower, upper

@@ -10,6 +10,11 @@ import numpy as np
 from hankel_tl.errors import HankelValueError
 
 MAX_LENGTH = 2001
+"""Of a generator whose rank is found exactly. The fractions' digits grow with the length."""
+_AFFORDABLE = 2e5
+"""Products of long integers that take some hundredths of a second."""
+_UNUSED_EACH, _UNUSED_IN_ALL = 4, 24
+"""Trailing zero bits. Rounded entries seldom have so many, each or in all."""
 
 
 def as_multiples(values: np.ndarray) -> tuple[np.ndarray, int]:
@@ -30,7 +35,7 @@ def rounded(value: Fraction) -> float:
 
 def is_affordable(length: int, order: int) -> bool:
     """Whether `exact_product` takes no more than hundredths of a second."""
-    return length**2 * (1 + order / 8) <= 2e5
+    return length**2 * (1 + order / 8) <= _AFFORDABLE
 
 
 def exact_product(h: np.ndarray, x: np.ndarray, count: int) -> np.ndarray:
@@ -52,7 +57,10 @@ def looks_exact(h: np.ndarray, precision: Any) -> bool:
     digits = (fractions * reach).astype(np.int64)
     unused, lower = np.log2(digits & -digits), exponents.max() - exponents
     # Integers times a power of two leave the more digits unused, the smaller they are.
-    return bool((unused >= 4).all() or ((unused >= lower).all() and unused.sum() >= 24))
+    return bool(
+        (unused >= _UNUSED_EACH).all()
+        or ((unused >= lower).all() and unused.sum() >= _UNUSED_IN_ALL)
+    )
 
 
 class Elimination:

@@ -2,6 +2,7 @@
 
 Moments span many orders of magnitude, and each is known to its own precision. The matrix is
 therefore scaled to a unit diagonal before its eigenvalues are compared with rounding error.
+A large matrix is not formed: a pivoted Cholesky factorisation picks a submatrix of the same rank.
 """
 
 from __future__ import annotations
@@ -27,6 +28,10 @@ from hankel_tl.progress import Tick, progress, silent
 
 DENSE_UP_TO = 400
 """The largest matrix that is examined whole, and the largest rank that is sought in others."""
+_CLEARLY_NEGATIVE = -1e-3
+"""A pivot of the scaled matrix that is beyond all rounding, so that the verdict is known."""
+_SPOT_CHECKS = 16
+"""Random rows that a factor is checked on, beside those that its structure calls for."""
 
 
 class ScaledMatrix:
@@ -76,7 +81,10 @@ class ScaledMatrix:
         every = np.arange(self.size)
         remainder = self.h[::2] / self.scales / self.scales
         factor, pivots = np.empty((16, self.size)), list[int]()
-        while remainder.max() > 4 * max(self.noise, self.tol or 0) and remainder.min() > -1e-3:
+        while (
+            remainder.max() > 4 * max(self.noise, self.tol or 0)
+            and remainder.min() > _CLEARLY_NEGATIVE
+        ):
             rank, pivot = len(pivots), int(remainder.argmax())
             if rank == DENSE_UP_TO:
                 raise SizeLimitError(
@@ -106,7 +114,7 @@ class ScaledMatrix:
         # is Hankel and the band vouches for all of it.
         beside = {0, self.size - 1, *(pivot + step for pivot in pivots for step in (-1, 1))}
         suspects += max(worst_in(row) for row in beside if 0 <= row < self.size)[1:]
-        for row in np.random.default_rng(0).integers(self.size, size=16):
+        for row in np.random.default_rng(0).integers(self.size, size=_SPOT_CHECKS):
             suspects += worst_in(row)[1:]
         return pivots + suspects
 
@@ -191,7 +199,7 @@ class ScaledMatrix:
         if lowest > -1e-13 * highest:
             cause = (
                 f"scaled to a unit diagonal, its associated matrix has the eigenvalue "
-                f"{self.whole[0][0]:.6g}. If the small entries are only noise, pass tol."
+                f"{self.whole[0][0]:.6g}."
             )
         if ScaledMatrix(-self.h, self.precision, self.tol).is_strong:
             alternative = "It is negative semi-definite, so decompose -H instead."
@@ -234,9 +242,10 @@ def is_strong(tensor: HankelTensor, *, tol: float | None = None, verbose: bool =
     Parameters
     ----------
     tensor : HankelTensor
-        Real and square.
+        Real.
     tol : float, optional
-        For noisy entries: eigenvalues smaller than `tol` times the largest count as zero.
+        For entries that share one absolute error: eigenvalues smaller than `tol` times the
+        largest count as zero.
     verbose : bool
         Show progress.
 
@@ -250,6 +259,6 @@ def is_strong(tensor: HankelTensor, *, tol: float | None = None, verbose: bool =
     >>> htl.is_strong(htl.hilbert_tensor(4, 3)), htl.is_strong(-htl.hilbert_tensor(4, 3))
     (True, False)
     """
-    h = host_generator(tensor, "is_strong", differentiable=True)
+    h = host_generator(tensor, "is_strong", square=False, differentiable=True)
     with progress(verbose, "Finding the rank") as tick:
         return ScaledMatrix(h, arrays.finfo(tensor.generator), tol, tick).is_strong

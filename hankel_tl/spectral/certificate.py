@@ -8,18 +8,25 @@ from hankel_tl.decomposition.sos import sdp
 from hankel_tl.spectral.accuracy import term_size, under_ceiling
 from hankel_tl.spectral.equations import Equations, Found
 
+_RESOLUTION, _NOTABLE = 1e-7, 1e4
+"""The solver resolves this share of the terms. If they are so many times the value, that would
+prove nothing, and the resolution is capped."""
+_MARGINS = (1e-10, 1e-8)
+"""See `_ceiling`. The first gives the tighter bound, and the second survives a poorer solve."""
+_AGREEMENT = 1e-6
+"""The share of the value within which a bound proves it the extreme."""
+
 
 def certified(equations: Equations, found: Found) -> Found:
     """If `t * norm(x)**m - H x^m` is a sum of squares, then no eigenvalue exceeds t."""
     sdp.check_limits(equations.order, len(equations.h))
-    # The solver resolves 1e-7 of the terms. Where they are huge, that would prove nothing.
-    notable = max(1e4 * abs(found.value), equations.pure_sizes.min() * equations.scale)
-    resolution = 1e-7 * min(
+    notable = max(_NOTABLE * abs(found.value), equations.pure_sizes.min() * equations.scale)
+    resolution = _RESOLUTION * min(
         term_size(equations, found.vector) + equations.least_entry * equations.scale, notable
     )
-    for margin in (1e-10, 1e-8):
+    for margin in _MARGINS:
         ceiling = min(found.ceiling, _ceiling(equations, found.value / equations.scale, margin))
-        found = under_ceiling(found, ceiling, 1e-6, resolution)
+        found = under_ceiling(found, ceiling, _AGREEMENT, resolution)
         if found.proved:
             break
     return found

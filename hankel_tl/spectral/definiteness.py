@@ -16,6 +16,7 @@ from hankel_tl.decomposition.rational import looks_exact
 from hankel_tl.decomposition.sos.squares import SumOfSquares, squares_by_program, squares_of_strong
 from hankel_tl.decomposition.strength import DENSE_UP_TO, ScaledMatrix
 from hankel_tl.errors import MissingExtraError, SizeLimitError
+from hankel_tl.hints import Seed
 from hankel_tl.spectral import plane
 from hankel_tl.spectral.accuracy import term_size
 from hankel_tl.spectral.equations import Equations
@@ -44,7 +45,7 @@ class Definiteness:
         return f"Definiteness({self.verdict!r}: {self.reason})"
 
 
-def definiteness(tensor: HankelTensor, *, random_state: Any = 0) -> Definiteness:
+def definiteness(tensor: HankelTensor, *, random_state: Seed = 0) -> Definiteness:
     """Decide whether the form of a real, square tensor keeps one sign.
 
     This tries the associated matrix, then a search for vectors of each sign, then semidefinite
@@ -83,8 +84,9 @@ def definiteness(tensor: HankelTensor, *, random_state: Any = 0) -> Definiteness
             continue
         if strong:
             definite = _is_definite(matrix, order, dim)
-            proviso = _WITHIN_ROUNDING * (not definite and matrix.exact_rank is None)
-            reason = "the associated matrix has that sign" + proviso
+            reason = "the associated matrix has that sign"
+            if not definite and matrix.exact_rank is None:
+                reason += _WITHIN_ROUNDING
             return Definiteness(_verdict(sign, definite), reason, squares_of_strong(matrix, tensor))
         if order == 2:
             hints[-sign] = np.zeros(dim)
@@ -146,4 +148,5 @@ def _by_roots(h: np.ndarray, order: int, precision: Any) -> tuple[bool, str] | N
     if any(pair.value < -own for pair, own in zip(pairs, slack)):
         return None
     definite = all(pair.value > own for pair, own in zip(pairs, slack))
-    return definite, "every eigenvalue has that sign" + _WITHIN_ROUNDING * (not (definite or exact))
+    reason = "every eigenvalue has that sign"
+    return definite, reason if definite or exact else reason + _WITHIN_ROUNDING

@@ -11,12 +11,16 @@ import numpy as np
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.tensor import HankelTensor
-from hankel_tl.decomposition.inputs import as_random_state, host_generator
+from hankel_tl.decomposition.inputs import as_random_state
 from hankel_tl.errors import HankelValueError, as_integer, as_real, check_choice, warn
+from hankel_tl.hints import Kind, Seed, Which
 from hankel_tl.progress import progress
 from hankel_tl.spectral import plane
+from hankel_tl.spectral.accuracy import under_ceiling
+from hankel_tl.spectral.census import census
 from hankel_tl.spectral.certificate import certified
-from hankel_tl.spectral.equations import Equations, Found
+from hankel_tl.spectral.equations import Equations, Found, spectral_generator
+from hankel_tl.spectral.inheritance import inherited_ceiling
 from hankel_tl.spectral.search import Options, largest
 
 
@@ -49,13 +53,13 @@ class Eigenpair:
 
 def h_eigenpair(
     tensor: HankelTensor,
-    which: str = "largest",
+    which: Which = "largest",
     *,
     certify: bool = False,
     n_starts: int | None = None,
     n_iter_max: int = 1000,
     tol: float = 1e-10,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     verbose: bool = False,
 ) -> Eigenpair:
     """An extreme solution of `H x^(m-1) = value * x**(m-1)`.
@@ -68,8 +72,9 @@ def h_eigenpair(
         Real, square, and of order at least 2.
     which : "largest" or "smallest"
     certify : bool
-        At an even order, bound the extreme from its other side too, by a sum of squares. This
+        Settle whether this is the extreme. At an even order that takes a sum of squares, which
         needs the `sdp` extra and at most 60 monomials: dimension 10 at order 4, or 6 at order 6.
+        At an odd order it takes every eigenpair, within the limits of `all_eigenpairs`.
     n_starts : int, optional
         The number of random starts. By default up to 600, or 4000 for H-eigenvalues of odd
         order, and fewer as the tensor grows.
@@ -99,13 +104,13 @@ def h_eigenpair(
 
 def z_eigenpair(
     tensor: HankelTensor,
-    which: str = "largest",
+    which: Which = "largest",
     *,
     certify: bool = False,
     n_starts: int | None = None,
     n_iter_max: int = 1000,
     tol: float = 1e-10,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     verbose: bool = False,
 ) -> Eigenpair:
     """An extreme solution of `H x^(m-1) = value * x`, with x of length 1.
@@ -135,21 +140,35 @@ def z_eigenpair(
     return _extreme(tensor, "z", which, certify, options, verbose)
 
 
-def all_eigenpairs(tensor: HankelTensor, kind: str = "h") -> list[Eigenpair]:
-    """Every real eigenpair of a tensor of dimension 2.
+def all_eigenpairs(
+    tensor: HankelTensor, kind: Kind = "h", *, random_state: Seed = 0, verbose: bool = False
+) -> list[Eigenpair]:
+    """Every real eigenpair of a small tensor.
 
     Of x and -x, both are listed only where their values differ in sign: for "z" at odd orders.
+    Dimension 2 is solved in exact arithmetic. Past it, one path is followed to each complex
+    eigenvector: `n (m-1)**(n-1)` for "h", and `((m-1)**n - 1) / (m-2)` for "z".
 
     Parameters
     ----------
     tensor : HankelTensor
-        Real, of shape `(2,) * order`, up to order 40. Its entries are taken as exact.
+        Real and square, of order up to 40, with at most 20,000 paths.
     kind : "h" or "z"
+    random_state : int, numpy.random.RandomState or None
+        Seeds the paths' starts.
+    verbose : bool
+        Show progress.
 
     Returns
     -------
     list of Eigenpair
-        By ascending value. Each `vector` has shape (2,).
+        By ascending value. Each `vector` has shape (dim,).
+
+    Warns
+    -----
+    AccuracyWarning
+        If there are fewer distinct ends than paths, as for a tensor of low rank. Pairs may then
+        be missing, and none is marked `proved_extreme`.
 
     Examples
     --------
@@ -159,31 +178,20 @@ def all_eigenpairs(tensor: HankelTensor, kind: str = "h") -> list[Eigenpair]:
     """
     check_choice(kind, "kind", ("h", "z"))
     equations = Equations(spectral_generator(tensor, "all_eigenpairs", True), tensor.ndim, kind)
-    if equations.dim != 2:
-        raise HankelValueError(
-            f"all_eigenpairs needs dimension 2, not {equations.dim}. Use {kind}_eigenpair."
-        )
-    pairs = plane.eigenpairs(equations)
-    if plane.every_vector_is_one(equations):
+    is_zero = equations.dim > 1 and not equations.h.any()
+    if is_zero or (equations.dim == 2 and plane.every_vector_is_one(equations)):
         raise HankelValueError(f"Every vector is an eigenvector. {kind}_eigenpair gives the value.")
+    found = census(equations, as_random_state(random_state), verbose)
+    extremes = [pair.value for pair in found.pairs[:1] + found.pairs[-1:] if found.is_complete]
     return [
         as_eigenpair(
             tensor,
             equations,
-            pair._replace(proved=pair.value in (pairs[0].value, pairs[-1].value)),
+            pair._replace(proved=pair.value in extremes),
             (pair.value - pair.error, pair.value + pair.error),
         )
-        for pair in pairs
+        for pair in found.pairs
     ]
-
-
-def spectral_generator(
-    tensor: HankelTensor, function: str, differentiable: bool = False
-) -> np.ndarray:
-    h = host_generator(tensor, function, differentiable=differentiable)
-    if tensor.ndim < 2:
-        raise HankelValueError(f"{function} needs a tensor of order at least 2, not 1.")
-    return h
 
 
 def _options(n_starts: Any, n_iter_max: Any, tol: Any, random_state: Any) -> Options:
@@ -201,23 +209,18 @@ def _extreme(
 ) -> Eigenpair:
     check_choice(which, "which", ("largest", "smallest"))
     h = spectral_generator(tensor, f"{kind}_eigenpair", differentiable=True)
-    if certify and tensor.ndim % 2:
-        raise HankelValueError(
-            f"certify needs an even order, not {tensor.ndim}: an odd form is no sum of squares. "
-            "h_eigenvalue_bounds takes any order."
-        )
     with progress(verbose, "Eigenpair") as tick:
         sign = 1 if which == "largest" else -1
-        pair = find_extreme(tensor, h, kind, sign, options._replace(tick=tick), certify)
-    if pair is None:
-        verdict = (
-            "has no real H-eigenvalue"
-            if tensor.shape[0] == 2
-            else "gave no real H-eigenvalue from any start"
-        )
+        pair, is_settled = find_extreme(tensor, h, kind, sign, options._replace(tick=tick), certify)
+    if pair is None and is_settled:
         raise HankelValueError(
-            f"This tensor {verdict}: at an odd order there need be none. Z-eigenvalues always "
-            "exist, and above dimension 2 a larger n_starts searches further."
+            "This tensor has no real H-eigenvalue: at an odd order there need be none. "
+            "Z-eigenvalues always exist."
+        )
+    if pair is None:
+        raise HankelValueError(
+            "This tensor gave no real H-eigenvalue from any start: at an odd order there need be "
+            "none. A larger n_starts searches further, and certify=True settles it."
         )
     return pair
 
@@ -229,21 +232,47 @@ def find_extreme(
     sign: int,
     options: Options,
     certify: bool = False,
-) -> Eigenpair | None:
+) -> tuple[Eigenpair | None, bool]:
+    """The best pair that was found, if any, and whether none lies beyond it."""
     if kind == "z" and tensor.ndim % 2 and h.max() <= 0:
         flipped = True  # x -> -x negates an odd form, which makes this generator nonnegative
     else:
         flipped = sign < 0 and not (kind == "z" and tensor.ndim % 2)
     equations = Equations(-h if flipped else h, tensor.ndim, kind)
     found = largest(equations, options)
+    if found is not None and not found.proved:
+        ceiling = min(
+            found.ceiling, inherited_ceiling(equations, found.value, arrays.finfo(tensor.generator))
+        )
+        if ceiling <= found.value + found.error:
+            found = found._replace(ceiling=ceiling, proved=True)
+        else:
+            found = under_ceiling(found, ceiling)
+    is_settled = found.proved if found else equations.dim == 2 and tensor.ndim <= plane.MAX_ORDER
+    if certify and not is_settled:
+        found, is_settled = _certified(equations, found, options)
     if found is None:
-        return None
-    found = certified(equations, found) if certify and not found.proved else found
+        return None, is_settled
     vector = found.vector if flipped == (sign < 0) else -found.vector
     reached = found.value - found.error
     bounds = (reached, found.ceiling) if sign > 0 else (-found.ceiling, -reached)
     found = found._replace(vector=vector, value=sign * found.value)
-    return as_eigenpair(tensor, equations, found, bounds, options.tol)
+    return as_eigenpair(tensor, equations, found, bounds, options.tol), is_settled
+
+
+def _certified(
+    equations: Equations, found: Found | None, options: Options
+) -> tuple[Found | None, bool]:
+    if found is not None and equations.order % 2 == 0:
+        found = certified(equations, found)
+        return found, found.proved
+    every = census(equations, options.random)
+    best = every.largest()
+    if found is None or every.is_complete:
+        return best, every.is_complete
+    if best is None or best.value <= found.value:
+        return found, False
+    return under_ceiling(best, found.ceiling), False
 
 
 def as_eigenpair(
@@ -276,5 +305,5 @@ def as_eigenpair(
     value = value if arrays.is_torch(value) else value[()]
     returned = float(arrays.to_numpy(value))
     error, proved = found.error + abs(returned - found.value), bool(found.proved and converged)
-    bounds = min(float(bounds[0]), returned), max(float(bounds[1]), returned)
+    bounds = min(float(bounds[0]), returned) + 0.0, max(float(bounds[1]), returned) + 0.0
     return Eigenpair(value, vector, found.residual, converged, proved, float(error), bounds)

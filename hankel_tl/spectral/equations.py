@@ -1,4 +1,8 @@
-"""The eigenvalue equations of a Hankel tensor, and Newton's method for them."""
+"""The eigenvalue equations of a Hankel tensor, and Newton's method for them.
+
+The Jacobian of `H x^(m-1)` is a multiple of the Hankel matrix `H x^(m-2)`. It is bordered to keep x
+at length 1, and solved densely if small, and by MINRES on FFT products if large.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +15,20 @@ from scipy.sparse.linalg import LinearOperator, minres
 
 from hankel_tl.backends.pointwise import power
 from hankel_tl.convolution.correlator import Correlator
+from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.grading import envelope
-from hankel_tl.errors import HankelOverflowError
+from hankel_tl.decomposition.inputs import host_generator
+from hankel_tl.errors import HankelOverflowError, HankelValueError
 from hankel_tl.progress import Tick, silent
 
 DENSE_UP_TO = 300
+"""The dimension past which a dense solve costs more than MINRES."""
 EPS = float(np.finfo(float).eps)
+
+_GRADED = 1e-4
+"""Rows below this share of the largest lose too many digits to an FFT."""
+_SHORT_STEP, _ROUNDING = 1e-9, 1e-15
+"""Newton's method converges quadratically, so after so short a step the error is rounding."""
 
 
 class Found(NamedTuple):
@@ -53,7 +65,7 @@ class Equations:
     @cached_property
     def is_graded(self) -> bool:
         """Whether the tensor is small, and some rows are negligible beside others."""
-        return self.dim <= DENSE_UP_TO and bool(self.pure_sizes.min() < 1e-4)
+        return self.dim <= DENSE_UP_TO and bool(self.pure_sizes.min() < _GRADED)
 
     @cached_property
     def pure_sizes(self) -> np.ndarray:
@@ -107,11 +119,12 @@ class Equations:
             product = self.apply(x)
             values, errors = self.errors(x, product)
             sizes = abs(errors).max(axis=-1)
-            # In a graded tensor, the large equations' rounding hides what the small ones gain.
-            settled = (sizes >= least[active] / 2) & (lengths < 1e-9) | (
-                sizes <= 1e-15 * abs(product).max(axis=-1) * (not self.is_graded)
-            )
-            improved = (sizes < least[active]) | (lengths < 1e-9) & self.is_graded
+            improved, is_still = sizes < least[active], lengths < _SHORT_STEP
+            settled = is_still & (sizes >= least[active] / 2) | (sizes == 0)
+            if self.is_graded:  # the large equations' rounding hides what the small ones gain
+                improved |= is_still
+            else:
+                settled |= sizes <= _ROUNDING * abs(product).max(axis=-1)
             best[active[improved]], least[active[improved]] = x[improved], sizes[improved]
             active, x, values, errors = (a[~settled] for a in (active, x, values, errors))
             if not len(active) or not remaining:
@@ -166,3 +179,12 @@ class Equations:
         operator = LinearOperator((self.dim, self.dim), times, dtype=float)
         size = abs(error).max() or 1.0
         return size * minres(operator, error / size, rtol=1e-8, maxiter=300)[0]
+
+
+def spectral_generator(
+    tensor: HankelTensor, function: str, differentiable: bool = False
+) -> np.ndarray:
+    h = host_generator(tensor, function, differentiable=differentiable)
+    if tensor.ndim < 2:
+        raise HankelValueError(f"{function} needs a tensor of order at least 2, not 1.")
+    return h

@@ -14,18 +14,17 @@ from hankel_tl.backends.pointwise import power
 from hankel_tl.convolution.correlator import Correlator, convolve
 from hankel_tl.core.layout import as_order
 from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.decomposition.inputs import as_interval
 from hankel_tl.decomposition.strength import ScaledMatrix, extreme_eigenvalues
 from hankel_tl.errors import (
     HankelOverflowError,
     HankelValueError,
     SizeLimitError,
     as_integer,
-    as_real,
 )
 from hankel_tl.limits import check_size
 from hankel_tl.progress import silent
-from hankel_tl.spectral.eigenpairs import spectral_generator
-from hankel_tl.spectral.equations import Equations
+from hankel_tl.spectral.equations import DENSE_UP_TO, Equations, spectral_generator
 from hankel_tl.spectral.perron import perron
 from hankel_tl.spectral.quotient import Quotient, starting_points
 
@@ -150,25 +149,42 @@ def h_eigenvalue_bounds(
         raise HankelValueError(
             "lower_order is the order of known bounds. Pass known=(lower, upper)."
         )
-    given = None if known is None else _as_interval(known)
-    positive, negative = (_is_strong(sign * h, arrays.finfo(tensor.generator)) for sign in (1, -1))
-    if order % 2 and not (positive or negative):  # the associated matrix then bounds nothing
-        return _by_summing(h, order, dim)
-    lowest, highest = extreme_eigenvalues(h[: len(h) - 1 + len(h) % 2])
-    lowest, highest = (
-        max(lowest, 0.0) if positive else lowest,
-        min(highest, 0.0) if negative else highest,
-    )
-    if order % 2:
-        lower, upper = _by_summing(h, order, dim)
-        return max(lower, lowest) if positive else lower, min(upper, highest) if negative else upper
-    lower, upper = _lifted(lowest, highest, 2, order // 2, dim)
+    given = None if known is None else as_interval(known, "known")
+    lower, upper = enclosure(h, order, arrays.finfo(tensor.generator))
     if given is not None:
         low, high = _lifted(*given, lower_order, order // lower_order, dim)
         lower, upper = max(lower, low), min(upper, high)
     if lower > upper:
         raise HankelValueError(f"The known bounds {known} contradict the associated matrix.")
     return lower, upper
+
+
+def enclosure(h: np.ndarray, order: int, precision: Any) -> tuple[float, float]:
+    """The bounds on H-eigenvalues that the associated matrix gives."""
+    dim = (len(h) - 1) // order + 1
+    positive, negative = (_is_strong(sign * h, precision) for sign in (1, -1))
+    if order % 2 and not (positive or negative):  # the associated matrix then bounds nothing
+        return _by_summing(h, order, dim)
+    lowest, highest = extreme_eigenvalues(h[: len(h) - 1 + len(h) % 2])
+    lowest = max(lowest, 0.0) if positive else lowest
+    highest = min(highest, 0.0) if negative else highest
+    if order % 2 == 0:
+        return _lifted(lowest, highest, 2, order // 2, dim)
+    lower, upper = _by_summing(h, order, dim)
+    return max(lower, lowest) if positive else lower, min(upper, highest) if negative else upper
+
+
+def inherited_ceiling(equations: Equations, found: float, precision: Any) -> float:
+    """A bound above every eigenvalue, at a cost that is small beside a search's."""
+    if equations.is_odd:
+        return math.inf
+    if equations.dim > DENSE_UP_TO:  # only the sign is cheap
+        may_be_negative = found <= _ROUNDING * equations.scale
+        return 0.0 if may_be_negative and _is_strong(-equations.given, precision) else math.inf
+    upper = enclosure(equations.given, equations.order, precision)[1]
+    if equations.kind == "z" and upper < 0:  # on the unit sphere, sum(x**m) can be this small
+        return upper * float(equations.dim) ** (1 - equations.order // 2)
+    return upper
 
 
 def _by_summing(h: np.ndarray, order: int, dim: int) -> tuple[float, float]:
@@ -196,18 +212,6 @@ def _is_strong(h: np.ndarray, precision: Any) -> bool:
         return ScaledMatrix(h, precision).is_proved_strong
     except SizeLimitError:
         return False
-
-
-def _as_interval(known: Any) -> tuple[float, float]:
-    if np.shape(known) != (2,):
-        raise HankelValueError(f"known must be a pair (lower, upper), not {known!r}.")
-    lower, upper = (
-        float(end) if end in (-math.inf, math.inf) else as_real(end, "Each of known")
-        for end in known
-    )
-    if lower > upper:
-        raise HankelValueError(f"known must be (lower, upper) with lower <= upper, not {known}.")
-    return lower, upper
 
 
 def _lifted(lower: float, upper: float, order: int, q: int, dim: int) -> tuple[float, float]:

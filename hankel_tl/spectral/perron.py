@@ -1,4 +1,9 @@
-"""Power iterations for nonnegative tensors."""
+"""Power iterations for nonnegative tensors.
+
+For any positive x, the largest H-eigenvalue is at most the largest ratio of `H x^(m-1)` to
+`x**(m-1)`, by the Collatz-Wielandt theorem, and at least Rayleigh's quotient. So each step gives
+an enclosure.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +18,9 @@ from hankel_tl.progress import Tick, silent
 Apply = Callable[[np.ndarray], np.ndarray]
 
 _MEMORY = 4
+"""The steps that Anderson's acceleration combines. Each costs two vectors."""
+_SHIFT = 0.25
+"""As a share of the eigenvalue. It damps a cycle, and slows the other iterations little."""
 
 
 class Perron(NamedTuple):
@@ -37,7 +45,8 @@ def perron(
         tick()
         if upper - lower <= 1e-12 * lower or not remaining:
             break
-        x = (product / lower + 0.25 * shifted * powered) ** (1 / (order - 1))
+        image = product / lower + _SHIFT * powered if shifted else product / lower
+        x = image ** (1 / (order - 1))
         x = np.maximum(x / np.linalg.norm(x), 1e-280 ** (1 / order))
     return Perron(x, product, lower, upper)
 

@@ -16,7 +16,7 @@ MAX_ORDER = 40
 
 
 def eigenpairs(equations: Equations) -> list[Found]:
-    """By ascending value. Of x and -x, both are listed if their values differ."""
+    """One of x and -x for each."""
     if equations.order > MAX_ORDER:
         raise SizeLimitError(
             f"Roots serve up to order {MAX_ORDER}, not {equations.order}. "
@@ -34,9 +34,7 @@ def eigenpairs(equations: Equations) -> list[Found]:
                 x = x[::step].copy()
                 residual = float(equations.judge(x)[1])
                 pairs.append(Found(x, value, error + EPS * abs(value), residual))
-    if equations.is_odd:
-        pairs += [pair._replace(vector=-pair.vector, value=-pair.value) for pair in pairs]
-    return sorted(pairs, key=lambda pair: pair.value)
+    return pairs
 
 
 def every_vector_is_one(equations: Equations) -> bool:

@@ -1,4 +1,10 @@
-"""Maximising a form over a sphere, from products with its tensor alone."""
+"""Maximising a form over a sphere, from products with its tensor alone.
+
+Many starts climb together by gradient ascent, and L-BFGS finishes the leaders.
+
+J. Barzilai and J. M. Borwein, "Two-point step size gradient methods", IMA J. Numer. Anal. 8 (1988),
+141-148.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +18,9 @@ from hankel_tl.backends.pointwise import power
 from hankel_tl.progress import Tick
 
 _FINALISTS = 6
+"""Distinct summits that are finished. The order of the leaders can still change after the climb."""
+_CLIMBING_STEPS, _NEARLY_FLAT = 100, 1e-5
+"""The climb only has to rank the starts, so it ends at either of these."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,7 @@ class Quotient:
     def maximise(self, starts: np.ndarray, n_iter_max: int, tick: Tick) -> np.ndarray:
         """The best local maximiser: all starts climb together, and L-BFGS finishes the leaders."""
         if len(starts) > 1:
-            starts, values = self.climb(starts, min(n_iter_max, 100), tick)
+            starts, values = self.climb(starts, min(n_iter_max, _CLIMBING_STEPS), tick)
             # Starts that reached one summit count once.
             _, distinct = np.unique(
                 -np.round(values / (abs(values).max() or 1), 7), return_index=True
@@ -52,7 +61,7 @@ class Quotient:
         x, step = x / norm, np.full_like(value, np.inf)
         for _ in range(steps):
             slope = np.linalg.norm(gradient, axis=-1, keepdims=True)
-            if (slope <= 1e-5 * abs(value)).all():
+            if (slope <= _NEARLY_FLAT * abs(value)).all():
                 break
             step = np.minimum(
                 step, 0.5 * np.linalg.norm(x, axis=-1, keepdims=True) / (slope + 1e-200)

@@ -1,4 +1,9 @@
-"""Choosing the method that finds the largest eigenvalue, and saying what it proves."""
+"""Choosing the method that finds the largest eigenvalue, and saying what it proves.
+
+Dimension 2 goes to `plane`, a matrix to `matrix`, and a nonnegative tensor to `perron`. Any other
+is searched from many starts: by climbing its `quotient` or, for H-eigenvalues of odd order, which
+are no extremes of a quotient, by Newton's method.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +19,21 @@ from hankel_tl.limits import check_size
 from hankel_tl.progress import Tick, silent
 from hankel_tl.spectral import matrix, plane
 from hankel_tl.spectral.accuracy import assess, term_size, under_ceiling
+from hankel_tl.spectral.census import census
 from hankel_tl.spectral.equations import DENSE_UP_TO, EPS, Equations, Found
 from hankel_tl.spectral.perron import perron, z_power
 from hankel_tl.spectral.quotient import Quotient, starting_points
 
 _PRODUCT_ERROR = 2e-10
 """Twice the relative error that an entry of a product may have."""
+_STARTS, _MOST_STARTS = 24, 600
+"""For each dimension, and in all. benchmarks/solvers.py counts how often they miss the extreme."""
+_NEWTON_STARTS, _MOST_NEWTON = 400, 4000
+"""The same for Newton's method, under which the largest values have small basins."""
+_BATCH_ENTRIES, _SOLVE_WORK = 2**19, 2**26
+"""A large tensor gets fewer starts, so that one step of them all takes hundredths of a second."""
+_FLAT = 1e-3
+"""An extreme below this share of the largest entry is sought again, in balanced variables."""
 
 
 class Options(NamedTuple):
@@ -38,10 +52,7 @@ def largest(equations: Equations, options: Options) -> Found | None:
         value = float(equations.given[0] * x[0])
         return Found(x, value, 0.0, 0.0, value, True)
     if dim == 2 and order <= plane.MAX_ORDER:
-        if not (pairs := plane.eigenpairs(equations)):
-            return None
-        ceiling = max(pair.value + pair.error for pair in pairs)
-        return under_ceiling(pairs[-1], ceiling, resolution=np.inf)
+        return census(equations, options.random).largest()
     if order == 2 and dim <= matrix.MAX_DIM:
         return matrix.largest_of_matrix(equations)
     return _searched(equations, options)
@@ -49,10 +60,11 @@ def largest(equations: Equations, options: Options) -> Found | None:
 
 def _searched(equations: Equations, options: Options) -> Found | None:
     h, order, dim = equations.h, equations.order, equations.dim
-    # These values are no extremes of a quotient, and the largest have small basins.
     by_newton = equations.kind == "h" and order % 2 == 1
-    most = min(400 * dim, 4000) if by_newton else min(24 * dim, 600)
-    count = options.n_starts or int(np.clip(2**19 // len(h), 1, most))
+    most = (
+        min(_NEWTON_STARTS * dim, _MOST_NEWTON) if by_newton else min(_STARTS * dim, _MOST_STARTS)
+    )
+    count = options.n_starts or int(np.clip(_BATCH_ENTRIES // len(h), 1, most))
     if options.n_starts:
         entries = max(len(h), dim * dim if dim <= DENSE_UP_TO and order % 2 else 0)
         check_size(8 * count * entries, f"A search from {count} starts", "Lower n_starts")
@@ -78,7 +90,7 @@ def _searched(equations: Equations, options: Options) -> Found | None:
     starts = np.vstack([*seeds, abs(starts) if h.min() >= 0 else starts])
 
     if by_newton:
-        affordable = max(2**26 // dim**3, 2) if dim <= DENSE_UP_TO else 2
+        affordable = max(_SOLVE_WORK // dim**3, 2) if dim <= DENSE_UP_TO else 2
         starts = _led_uphill(equations, starts[: options.n_starts or affordable], options.tick)
         steps = min(options.n_iter_max, 40 if len(starts) > 100 else 100)
         if equations.is_graded:
@@ -102,7 +114,7 @@ def _climbed(equations: Equations, starts: np.ndarray, options: Options) -> Foun
         equations, quotient.maximise(starts, options.n_iter_max, options.tick), options
     )
     # Beside the large entries, a search sees a small extreme as a flat plain.
-    if equations.is_graded and abs(best.value) < 1e-3 * equations.scale:
+    if equations.is_graded and abs(best.value) < _FLAT * equations.scale:
         for level in (0, abs(best.value) / equations.scale):
             scales = _balance(equations, level)
             balanced = replace(quotient, scales=scales)

@@ -1,5 +1,7 @@
 """Records with wild samples, channels of unlike sizes, late starts and driven noise."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -98,7 +100,9 @@ def test_a_late_start_is_not_learnt_from(seed, late):
     table = clean[:200] + 0.1 * noise((200, 2), seed=seed)
     without = np.std(htl.ssa(table[late:], 4).forecast(30) - clean[200:])
     table[:late, 1] = np.nan
-    assert np.std(htl.ssa(table, 4).forecast(30) - clean[200:]) < 1.5 * without + 0.02
+    too_long = pytest.warns(htl.AccuracyWarning, match="longest gap")
+    with too_long if late > 100 else contextlib.nullcontext():
+        assert np.std(htl.ssa(table, 4).forecast(30) - clean[200:]) < 1.5 * without + 0.02
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -40,7 +40,7 @@ def test_reference_values(backend, name, kind, which, value):
     H = GENERATORS[name]()
     e = FINDERS[kind](H, which)
     assert float(e.value) == pytest.approx(value, abs=1e-9)
-    assert e.proved_extreme == (value == 13.67877987534)
+    assert e.proved_extreme == (value in (13.67877987534, 0))
     assert_eigenpair(H, e, kind)
 
 
@@ -143,8 +143,6 @@ def test_repeated_roots_count_once():
     )
     with refused(ValueError, "Every vector"):
         htl.all_eigenpairs(htl.HankelTensor([1, 0, 0, 0, 1], order=4))
-    with refused(ValueError, "dimension 2"):
-        htl.all_eigenpairs(htl.hilbert_tensor(4, 3))
 
 
 def test_matrices_and_trivial_tensors(backend):

@@ -166,7 +166,8 @@ def test_certified_bounds_meet(backend, order, kind, which, seed):
     H = T(noise(2 * order + 1, seed=seed), order=order)
     e = FINDERS[kind](H, which, certify=True)
     assert e.proved_extreme and e.bounds[0] <= e.value <= e.bounds[1] < e.bounds[0] + 1e-6
-    assert math.inf in map(abs, FINDERS[kind](H, which).bounds)
+    lower, upper = FINDERS[kind](H, which).bounds
+    assert -math.inf < lower <= e.value <= upper < math.inf
 
 
 def test_a_certificate_exposes_a_search_that_missed():
@@ -187,8 +188,8 @@ def test_a_certificate_does_not_trust_the_solver(monkeypatch):
 
 
 def test_what_cannot_be_certified():
-    with refused(ValueError, "even order"):
-        htl.z_eigenpair(T(noise(7), order=3), certify=True)
+    with refused(MemoryError, "20,000 paths"):
+        htl.z_eigenpair(T(noise(46), order=3), certify=True)
     with refused(MemoryError, "60 monomials"):
         htl.z_eigenpair(T(noise(45), order=4), certify=True)
 

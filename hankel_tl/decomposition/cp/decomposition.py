@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
@@ -15,12 +14,17 @@ from hankel_tl.decomposition.cp.solvers import Outcome
 from hankel_tl.decomposition.inputs import as_random_state
 from hankel_tl.decomposition.vandermonde.result import cp_tensor
 from hankel_tl.errors import HankelValueError, SizeLimitError, as_integer, as_real, warn
+from hankel_tl.hints import Seed
 from hankel_tl.limits import check_size
 from hankel_tl.progress import progress
 
 # Even on a tensor of 1,000 entries, rank 400 takes half a minute. The time grows as its square.
 _ALWAYS_ALLOWED = 400
 MAX_RANK = 1000
+
+_MAX_CANCELLATION = {"exact": 1e4, "converged": 10, "still moving": 3}
+"""The largest term over the tensor. An exact model may truly have close poles, while one that is
+still moving with large terms is on its way to infinity."""
 
 
 def cp_decomposition(
@@ -31,7 +35,7 @@ def cp_decomposition(
     n_starts: int = 6,
     n_iter_max: int = 500,
     tol: float = 1e-6,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     verbose: bool = False,
 ) -> CPTensor:
     """The nearest sum of `rank` outer products that a search can find.
@@ -142,7 +146,8 @@ def _unit_columns(rows: np.ndarray) -> np.ndarray:
 
 def _warn_if_doubtful(found: Outcome, real: bool) -> None:
     cancellation, exact = float(found.model.sizes.max()), found.squared_error < 1e-20
-    if cancellation > (1e4 if exact else 10 if found.converged else 3):
+    limit = _MAX_CANCELLATION["converged" if found.converged else "still moving"]
+    if cancellation > (_MAX_CANCELLATION["exact"] if exact else limit):
         cures = "a higher rank, or a complex generator" if real else "a higher rank"
         warn(
             f"Terms {cancellation:.0f} times the size of the tensor cancel each other, so they "

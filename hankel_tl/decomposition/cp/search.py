@@ -1,4 +1,9 @@
-"""The search for the best CP model: many starts on a Tucker core, then the whole tensor."""
+"""The search for the best CP model: many starts on a Tucker core, then the whole tensor.
+
+The tensor is compressed to the leading singular vectors of its modes (`targets`). Each of `starts`
+gets a few Levenberg-Marquardt steps (`solvers`), and the leaders get the rest. A search that ends
+near an exact model is compared with the Vandermonde decomposition.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +16,20 @@ from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.cp import targets
 from hankel_tl.decomposition.cp.model import Model
 from hankel_tl.decomposition.cp.solvers import EXACT, Outcome, alternate, improved
-from hankel_tl.decomposition.cp.starts import Starts
+from hankel_tl.decomposition.cp.starts import Starts, exact_model
 from hankel_tl.progress import Tick
 
 _TRIAL_STEPS = 40
+"""Enough to tell a start that will reach the best minimum from one that will not."""
 _PARAFAC_SWEEPS = 100
+"""TensorLy's default."""
+_NEARLY_EXACT = 1e-2
+"""A squared error below this may be a search that stalled short of an exact decomposition."""
+_SMALL, _RACES_PARAFAC = 10_000, 10**6
+"""A generator below the first size can afford one more vector in each basis. Below the second,
+divided by the rank, it can afford parafac's sweeps on the whole tensor."""
+_POLISHING_WORK = 5e7
+"""Steps on the whole tensor, times the generator's size and the rank: a few seconds."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +47,15 @@ class Search:
     tick: Tick
 
     def run(self) -> Outcome:
+        found = self._searched()
+        if self.tensor.ndim < 3 or not self.rounding**2 < found.squared_error < _NEARLY_EXACT:
+            return found
+        exact = exact_model(self.tensor, self.rank, self.copies, self.tick)
+        return exact if exact and exact.squared_error < found.squared_error else found
+
+    def _searched(self) -> Outcome:
         whole, size = targets.HankelTarget(self.tensor), self.tensor.generator.size
-        spaces = targets.mode_spaces(self.tensor, self.rank + 1 + (size < 10_000), self.tick)
+        spaces = targets.mode_spaces(self.tensor, self.rank + 1 + int(size < _SMALL), self.tick)
         bases = [basis for basis, _ in spaces]
         on_whole = Starts(whole, bases, self.rank, self.copies, self.random)
         if not targets.core_is_affordable(bases, size):
@@ -48,10 +69,12 @@ class Search:
             return best._replace(model=model)
         rivals = [Outcome(model, whole.squared_error(model), False, best.damping)]
         del model
-        if self.copies == 1 and size * self.rank <= 10**6:  # so that parafac never does better
+        if (
+            self.copies == 1 and size * self.rank <= _RACES_PARAFAC
+        ):  # so that parafac never does better
             rivals.append(self._outcome(whole, self._as_parafac(on_whole)))
         # Only gains beyond the compression are left, so the steps are few but dear.
-        steps = min(self.n_iter_max, max(int(5e7 / (size * self.rank)), 3))
+        steps = min(self.n_iter_max, max(int(_POLISHING_WORK / (size * self.rank)), 3))
         start = min(rivals, key=lambda rival: rival.squared_error)
         settled = best.converged and start is rivals[0]
         rivals.clear()

@@ -1,4 +1,8 @@
-"""Models for the solvers to start from."""
+"""Models for the solvers to start from.
+
+The singular vectors of a Hankel mode are shift-invariant. The eigenvectors of that shift separate
+the terms, as in ESPRIT, and each then picks out its vectors in the other modes.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +10,24 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.cp.model import Model, real_terms
+from hankel_tl.decomposition.cp.solvers import Outcome
 from hankel_tl.decomposition.cp.targets import Target
+from hankel_tl.decomposition.vandermonde.confluence import expansion, generator_of
+from hankel_tl.decomposition.vandermonde.terms import Terms
+from hankel_tl.progress import Tick
+
+_POWER_SWEEPS = 3
+"""For the vectors of a tensor that is nearly of rank 1."""
+_EXTRA_SIZE = 0.01
+"""Random terms start at this share of the residual, so that they do not spoil the others."""
+_MAX_EXACT_LENGTH = 1000
+"""Of a generator whose every pole is sought. A longer one has modes long enough to show them."""
+_LOW_RANK = 1e-12
+"""A singular value above this share of the largest is no rounding, so it is one more pole."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +79,7 @@ class Starts:
             return [mixing.T @ basis]
         rows = [f.astype(np.result_type(f, mixing)) for f in self._random_rows(len(mixing))]
         rows[mode] = np.linalg.pinv(mixing).conj() @ basis
-        for other in [m for m in range(len(rows)) if m != mode] * 3:
+        for other in [m for m in range(len(rows)) if m != mode] * _POWER_SWEEPS:
             rows[other] = _unit(self.target.contracted(rows, other))
         rows[mode] = mixing.T @ basis
         return rows
@@ -73,13 +92,13 @@ class Starts:
             model = self._weighted([np.delete(f, loss.argmin(), axis=0) for f in model.factors])
         if not (missing := self.rank - len(model.signs)):
             return model
-        size = 0.01 * self.target.squared_error(model) ** 0.5
+        size = _EXTRA_SIZE * self.target.squared_error(model) ** 0.5
         extra = Model(self._random_rows(missing), np.ones(missing), self.copies).scaled(size)
         factors = [np.vstack(pair) for pair in zip(model.factors, extra.factors)]
         return Model(factors, np.append(model.signs, extra.signs), self.copies)
 
     def _random_rows(self, count: int) -> list[np.ndarray]:
-        parts = 1 + (self.target.dtype.kind == "c")
+        parts = 2 if self.target.dtype.kind == "c" else 1
         return [
             _unit(
                 self.random.standard_normal((count, parts * len(basis))).view(basis.dtype) @ basis
@@ -97,3 +116,47 @@ class Starts:
 
 def _unit(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+
+
+def exact_model(tensor: HankelTensor, rank: int, copies: int, tick: Tick) -> Outcome | None:
+    """The Vandermonde decomposition of a plain tensor, if it has at most `rank` terms.
+
+    This sees poles that no mode is long enough to show. Its error is taken from the generator,
+    which resolves far more digits than a target does.
+    """
+    h, order = tensor.generator, tensor.ndim
+    if h.ndim > 1 or len(h) > _MAX_EXACT_LENGTH:
+        return None
+    if 2 * rank < len(h):
+        values = np.linalg.svd(sliding_window_view(h, rank + 1), compute_uv=False)
+        if values[-1] > _LOW_RANK * values[0]:
+            return None
+    found = expansion(h, np.finfo(float), 0, None, tick)
+    poles, is_real = found.poles, h.dtype.kind == "f"
+    terms = np.where(poles.imag == 0, 1, order / 2).sum() if is_real else len(poles)
+    if terms > rank or any(len(group) > 1 for group in found.coefficients):
+        return None
+    with np.errstate(all="ignore"):
+        misses = h - generator_of(poles, found.coefficients, len(h))
+        rows = [Terms.of(poles, n) for n in tensor.shape]
+        factors = [own.table(slice(0, own.length)).T for own in rows[: order // copies]]
+        weights = np.concatenate(found.coefficients)
+        for own in rows:  # a mirrored row is the powers over their last
+            weights = weights * np.where(own.mirrored & np.isfinite(poles), poles, 1) ** (
+                own.length - 1
+            )
+        roots = (weights + 0j) ** (1 / order)
+        if is_real:  # a real term keeps its sign apart
+            roots = np.where(poles.imag == 0, abs(roots), roots)
+        factors = [factor * roots[:, None] for factor in factors]
+    if not all(np.isfinite(part).all() for part in (misses, *factors)):
+        return None
+    error = float(HankelTensor._of(misses, tensor._layout).norm()) ** 2
+    signs = np.ones(len(poles))
+    if is_real:
+        real = poles.imag == 0
+        signs, factors = real_terms(poles, factors, order)
+        signs[: real.sum()] = np.sign(weights[real].real)
+    spare = rank - len(signs)
+    model = Model([np.pad(f, [(0, spare), (0, 0)]) for f in factors], np.ones(rank), copies)
+    return Outcome(model.scaled(np.pad(signs, (0, spare))), error, True)

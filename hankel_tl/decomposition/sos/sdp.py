@@ -1,4 +1,12 @@
-"""Searching for a sum of squares with a semidefinite program."""
+"""Searching for a sum of squares with a semidefinite program.
+
+A form is a sum of squares exactly when it equals z^T G z for a positive semi-definite Gram matrix
+G, with z the monomials of half its order. The program maximises G's least eigenvalue. The solver's
+error is then projected away, so that the verdict rests on an eigenvalue and not on the solver.
+
+P. A. Parrilo, "Semidefinite programming relaxations for semialgebraic problems", Math. Program. 96
+(2003), 293-320.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +28,9 @@ MAX_MONOMIALS = 60
 
 MAX_ORDER = 24
 _TOLERANCE = 1e-8
+"""A Gram eigenvalue below minus this is beyond the solver's error, so there are no squares."""
+_SOLVER = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+"""About the tightest that Clarabel reaches."""
 
 
 class Squares(NamedTuple):
@@ -96,7 +107,7 @@ class Program:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")  # callers verify it
             try:
-                problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+                problem.solve("CLARABEL", **_SOLVER)
             except cvxpy.SolverError:
                 return None
         return None if gram.value is None else (float(t.value), gram.value)

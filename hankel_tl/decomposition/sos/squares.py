@@ -1,4 +1,8 @@
-"""Sums of squares: the paper's Algorithm 1, and the lift to higher orders."""
+"""Sums of squares: the paper's Algorithm 1, and the lift to higher orders.
+
+If the associated matrix is F^T F, each row of F generates a Hankel tensor of half the order, and
+the squares of their forms add up to the form. The paper is cited in `vandermonde.quadrature`.
+"""
 
 from __future__ import annotations
 
@@ -96,17 +100,21 @@ def sos_decomposition(
         matrix = ScaledMatrix(h, arrays.finfo(tensor.generator), tol, tick)
         if method == "sdp" and not matrix.is_strong:
             if found := squares_by_program(h, tensor):
-                if (residual := found[0].residual) > 1e-10:
+                squares, definite = found
+                if not definite:
                     warn(
-                        f"The squares miss the form by {residual:.1e} of its size, so they do not "
-                        "prove its sign. Call definiteness(H)."
+                        f"The squares miss the form by {squares.residual:.1e} of its size, and it "
+                        "comes as near zero, so they do not prove its sign. Call definiteness(H)."
                     )
-                return found[0]
+                return squares
             raise HankelValueError(
                 "The semidefinite program found no sum of squares. "
                 "Call definiteness(H) to look for a vector at which the form is negative."
             )
-        matrix.require_strong('It may still be a sum of squares: try method="sdp".')
+        matrix.require_strong(
+            "If small entries are only noise, pass tol. "
+            'It may still be a sum of squares: try method="sdp".'
+        )
     return squares_of_strong(matrix, tensor)
 
 

@@ -1,4 +1,10 @@
-"""Finding the poles of any generator on the host, with their multiplicities."""
+"""Finding the poles of any generator on the host, with their multiplicities.
+
+The poles are the eigenvalues of the pencil of two shifted Hankel matrices (`pencil`), whose rows
+and columns are first balanced so that each entry counts by its own size. Rounding splits a
+repeated pole, so clusters are merged, coarsest first, until a refined fit (`refine`) reproduces
+every entry. This is the general Vandermonde decomposition of the paper cited in `quadrature`.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +17,9 @@ from hankel_tl.decomposition.grading import envelope, ldexp, looks_like_noise
 from hankel_tl.decomposition.inputs import (
     entry_noise,
     least_noise,
-    stands_clear,
     underflow_level,
 )
+from hankel_tl.decomposition.vandermonde import doubts
 from hankel_tl.decomposition.vandermonde.pencil import conjugate_partners, shift_poles
 from hankel_tl.decomposition.vandermonde.refine import Expanded, Problem
 from hankel_tl.decomposition.vandermonde.terms import Terms
@@ -21,6 +27,25 @@ from hankel_tl.errors import SizeLimitError
 from hankel_tl.progress import Tick
 
 MAX_RANK = 500
+
+_ALLOWED_MISS = 10
+"""In units of an entry's rounding. A fit that misses no entry by more reproduces the generator."""
+_TAIL = 10
+"""In standard deviations. At most 1% of a cluster's weight lies further from its mean."""
+_ROUNDED_TO_ZERO = 1e-14
+"""Entries below this share of the largest do not count towards the range of sizes."""
+_SAMPLED_END = 100
+"""The rows that a long generator's pencil takes from each end, in a run and then ever sparser."""
+_BALANCING_SWEEPS = 14
+"""Each halves the imbalance in the exponents, which starts below 2**12."""
+_SOLID, _CLIFF, _PLATEAU = 1e3, 1e5, 100
+"""A singular value this far above the threshold is no rounding. If the next is lower by a cliff
+and within a plateau of the one after, they are the noise of terms that cancel."""
+_SLACKS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 1e-13, 0)
+"""See `_groupings`. They span the errors that the pencil's polynomial can have."""
+_MAX_STEPS, _MAX_REWEIGHTINGS = 15, 5
+_EXCUSED_DIGITS = 0.3
+"""The share of an entry's digits that cancellation among its terms may excuse."""
 
 
 class Expansion(NamedTuple):
@@ -40,13 +65,18 @@ def expansion(
     if not h.any():
         return Expansion(h[:0], [], np.zeros(0), np.ones(len(h)), True)
     # The angle of a k-th power carries k roundings.
-    noise = entry_noise(abs(h[abs(h) > 1e-14 * abs(h).max()]), precision) + 1e-16 * len(h)
+    noise = entry_noise(abs(h[abs(h) > _ROUNDED_TO_ZERO * abs(h).max()]), precision) + 1e-16 * len(
+        h
+    )
     first = _estimate(h, precision, noise, tol)
     if first.clear and not first.full:
         return _expanded(h, first, precision, tick)
     # No low rank shows. Small entries may be noise, or powers computed in single precision.
-    rivals = [(noise, 0.0)] * (tol is None)
-    rivals += [(noise + float(precision.eps) * len(h), tol or 0.0)] * (precision.bits == 32)
+    rivals = []
+    if tol is None:
+        rivals.append((noise, 0.0))
+    if precision.bits == 32:
+        rivals.append((noise + float(precision.eps) * len(h), tol or 0.0))
     for estimate in (_estimate(h, precision, *rival) for rival in rivals):
         if estimate.clear and not estimate.full:
             found = _expanded(h, estimate, precision, tick)
@@ -97,7 +127,8 @@ class _Estimate(NamedTuple):
 def _sample(count: int) -> np.ndarray:
     if count <= MAX_RANK + 1:
         return np.arange(count)
-    ends = np.concatenate([np.arange(100), np.geomspace(100, count, 100).astype(int) - 1])
+    sparser = np.geomspace(_SAMPLED_END, count, _SAMPLED_END).astype(int) - 1
+    ends = np.concatenate([np.arange(_SAMPLED_END), sparser])
     spread = np.random.default_rng(count).choice(count, MAX_RANK, replace=False)
     chosen = np.concatenate([ends, count - 1 - ends, spread])
     return np.sort(chosen[np.sort(np.unique(chosen, return_index=True)[1])[: MAX_RANK + 1]])
@@ -116,7 +147,7 @@ def _estimate(h: np.ndarray, precision: Any, noise: float, tol: float | None) ->
         tilt = round(float(np.median(slopes))) if slopes.size > 2 else 0
         sizes = np.maximum(logs[places], logs[places + 1] - tilt)
         rows, columns = np.zeros(len(sizes)), np.zeros(sizes.shape[1])
-        for _ in range(14):  # Ruiz's equilibration, on exponents
+        for _ in range(_BALANCING_SWEEPS):  # Ruiz's equilibration, on exponents
             scaled = sizes - rows[:, None] - columns
             rows, columns = rows + scaled.max(axis=1) / 2, columns + scaled.max(axis=0) / 2
         exponents = rows.round().astype(int)[:, None] + columns.round().astype(int)
@@ -126,11 +157,11 @@ def _estimate(h: np.ndarray, precision: Any, noise: float, tol: float | None) ->
         noise * len(pencil) ** 0.5 * abs(pencil).max() + 1e-15 * values[0], (tol or 0) * values[0]
     )
     rank = int((values > threshold).sum())
-    clear = bool(tol) or stands_clear(values[:rank], len(values), threshold, precision)
-    solid = int((values > 1e3 * threshold).sum())
-    gap = 0 < solid < rank and values[solid - 1] > 1e5 * values[solid]
+    clear = bool(tol) or doubts.stands_clear(values[:rank], threshold, precision)
+    solid = int((values > _SOLID * threshold).sum())
+    gap = 0 < solid < rank and values[solid - 1] > _CLIFF * values[solid]
     # Terms that cancel leave more noise than rounding does. A faint pole would stand alone.
-    if not clear and gap and (values[solid] < 100 * values[solid + 1 : solid + 2]).any():
+    if not clear and gap and (values[solid] < _PLATEAU * values[solid + 1 : solid + 2]).any():
         rank, clear, noise = solid, True, noise * 10 * values[solid] / threshold
     full = rank == len(values)
     basis = basis[:, : min(rank, len(places))]
@@ -161,7 +192,7 @@ def _groupings(poles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         else hierarchy.ClusterNode(0)
     )
     previous = None
-    for slack in (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 1e-13, 0):
+    for slack in _SLACKS:
         merged, pending = [], [root]
         while pending:
             node = pending.pop()
@@ -197,14 +228,19 @@ def _expanded(h: np.ndarray, estimate: _Estimate, precision: Any, tick: Tick) ->
         terms = Terms.of(poles, len(h), counts)
         problem, fit, sizes = _refined(h, terms, partners, estimate.tol is None, precision, tick)
         trials.append((problem.worst_miss(fit), problem, fit, sizes, partners))
-        if trials[-1][0] <= 10 * estimate.noise:
+        if trials[-1][0] <= _ALLOWED_MISS * estimate.noise:
             break
     _, problem, fit, sizes, partners = min(trials, key=lambda trial: trial[0])
     groups = problem.coefficients(fit)
     if partners is not None:
         groups = [own / 2 + groups[other].conj() / 2 for own, other in zip(groups, partners)]
     errors = problem.pole_errors(fit.terms, least_noise(h, precision, estimate.tol))
-    return Expansion(fit.terms.poles, groups, errors, sizes, estimate.clear)
+    if estimate.tol:
+        return Expansion(fit.terms.poles, groups, errors, sizes, estimate.clear)
+    spreads = problem.hidden_spreads(fit.terms, float(precision.eps))
+    doubtful = doubts.unresolved(fit.terms.poles, spreads)
+    errors = np.where(doubtful, np.maximum(errors, _TAIL * spreads), errors)
+    return Expansion(fit.terms.poles, groups, errors, sizes, estimate.clear and not doubtful.any())
 
 
 def _refined(
@@ -219,11 +255,11 @@ def _refined(
     own = _own_sizes(h, precision) if entrywise else np.full(len(h), abs(h).max())
     # Terms that cancel excuse an entry's error, but only so far.
     with np.errstate(over="ignore"):
-        most = np.minimum(own * float(precision.eps) ** -0.3, own.max())
+        most = np.minimum(own * float(precision.eps) ** -_EXCUSED_DIGITS, own.max())
     sizes = own
-    for _ in range(5):  # the sizes of the terms are known only once they are fitted
+    for _ in range(_MAX_REWEIGHTINGS):  # the sizes of the terms are known only once they are fitted
         problem = Problem(h, sizes)
-        fit = problem.refine(terms, 15, partners, tick)
+        fit = problem.refine(terms, _MAX_STEPS, partners, tick)
         terms, before, sizes = fit.terms, sizes, np.clip(problem.term_sizes(fit), own, most)
         if (abs(np.log2(sizes) - np.log2(before)) < 2).all():
             break

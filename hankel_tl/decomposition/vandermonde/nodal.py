@@ -17,6 +17,9 @@ from hankel_tl.decomposition.vandermonde.result import VandermondeDecomposition,
 from hankel_tl.errors import HankelValueError, as_integer, warn
 from hankel_tl.limits import check_size
 
+_REPRODUCED_DIGITS, _TRUSTED_DIGITS = 0.6, 0.4
+"""The share of the digits that the generator, and the coefficients, keep if there is no warning."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FourierDecomposition(VandermondeDecomposition):
@@ -62,7 +65,8 @@ def nodal_vandermonde_decomposition(
     h = host_generator(
         tensor, "nodal_vandermonde_decomposition", real=False, square=False, differentiable=True
     )
-    accuracy = float(arrays.finfo(tensor.generator).eps) ** 0.6
+    eps = float(arrays.finfo(tensor.generator).eps)
+    accuracy = eps**_REPRODUCED_DIGITS
     if nodes is None or np.isscalar(nodes):
         count = len(h) if nodes is None else as_integer(nodes, "nodes")
         result, rebuilt = _on_roots_of_unity(tensor, h, count)
@@ -94,10 +98,30 @@ def nodal_vandermonde_decomposition(
         warn(
             f"These nodes are ill-conditioned: the residual is {residual:.1e}. Use roots of unity."
         )
+    elif (share := _coefficient_error(matrix, coefficients, h, rebuilt)) > eps**_TRUSTED_DIGITS:
+        warn(
+            f"These nodes are ill-conditioned: rounding in the entries may change the coefficients "
+            f"by {share:.0e} of the largest. Use fewer moments, or roots of unity."
+        )
     else:
         _warn_if_small_entries_are_lost(h, rebuilt)
     poles, exact = arrays.pad(nodes, 0, 0), arrays.like(np.zeros(len(h)), nodes)
     return VandermondeDecomposition(poles, coefficients, tensor.shape, residual, None, exact)
+
+
+def _coefficient_error(
+    matrix: Array, coefficients: Array, h: np.ndarray, rebuilt: np.ndarray
+) -> float:
+    """Skeel's bound, relative to the largest coefficient. Graded rows do not affect it."""
+    eps = float(arrays.finfo(coefficients).eps)
+    powers, sizes = arrays.on_host(matrix), abs(arrays.on_host(coefficients))
+    with np.errstate(all="ignore"):
+        slack = abs(h - rebuilt) + eps * (abs(powers) @ sizes)
+        try:
+            errors = abs(np.linalg.inv(powers)) @ slack
+        except np.linalg.LinAlgError:
+            return np.inf
+        return float(np.nan_to_num(errors.max(), nan=np.inf) / (sizes.max() or 1))
 
 
 def _warn_if_small_entries_are_lost(h: np.ndarray, rebuilt: np.ndarray) -> None:

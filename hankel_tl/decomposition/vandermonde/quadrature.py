@@ -1,4 +1,13 @@
-"""Algorithm 2 on the host: a strong generator as the moments of finitely many points."""
+"""Algorithm 2 on the host: a strong generator as the moments of finitely many points.
+
+The poles are the eigenvalues of the Jacobi matrix, which is the shifted associated matrix in a
+basis that makes the associated matrix the identity. `refine` then gains the last digits.
+
+W. Ding, L. Qi and Y. Wei, "Inheritance properties and sum-of-squares decomposition of Hankel
+tensors: theory and algorithms", BIT Numer. Math. 57 (2017), 169-190.
+G. H. Golub and J. H. Welsch, "Calculation of Gauss quadrature rules", Math. Comp. 23 (1969),
+221-230.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +23,19 @@ from hankel_tl.decomposition.vandermonde.refine import Problem
 from hankel_tl.decomposition.vandermonde.terms import Terms
 from hankel_tl.progress import Tick
 
+_NEAR_ZERO, _NEAR_ZERO_ALONE = 1e-2, 1e-12
+"""A pole is tried as exactly 0 if it is below this share of the next, or alone and this small."""
+_MAYBE_FINITE = 1e6
+"""An excess in the last entry of up to so many times its error may be the finite poles' doing."""
+
+
+class Support(NamedTuple):
+    lower: float = -np.inf
+    upper: float = np.inf
+
+    def holds(self, poles: np.ndarray) -> bool:
+        return bool(((self.lower <= poles) & (poles <= self.upper) & np.isfinite(poles)).all())
+
 
 class Rule(NamedTuple):
     poles: np.ndarray
@@ -22,20 +44,39 @@ class Rule(NamedTuple):
     """The largest error of an entry, relative to its own size."""
 
 
-def default_gamma(h: Array) -> Array:
+def default_gamma(h: Array, support: Support) -> Array:
     """The next moment that makes the last diagonal entry of the Jacobi matrix the others' mean.
 
-    The poles are that matrix's eigenvalues, so this keeps them among those of lower order.
+    The poles are that matrix's eigenvalues, so this keeps them among those of lower order. The
+    entry also stays clear of the values that put a pole on an end of the support: Radau's rules.
     """
     xp, size = arrays.namespace(h), (len(h) + 1) // 2
     if size == 1:
-        return h * 0
+        return h * float(np.clip(0, *support))
     steps = xp.arange(size, device=h.device)
     places, scales = steps[:, None] + steps, xp.sqrt(h[::2])
     lower = xp.linalg.cholesky(h[places] / scales[:, None] / scales)
     shifted = xp.concat([h, h[:1] * 0])[places + 1] / scales[:, None] / scales
-    diagonal = xp.linalg.diagonal(xp.linalg.solve(lower, xp.linalg.solve(lower, shifted).mT))
-    return (diagonal[:-1].mean() - diagonal[-1:]) * lower[-1, -1] ** 2 * h[-1]
+    jacobi = xp.linalg.solve(lower, xp.linalg.solve(lower, shifted).mT)
+    diagonal = xp.linalg.diagonal(jacobi)
+    entry = _clear_of_the_ends(diagonal[:-1].mean(), jacobi, support)
+    return (entry - diagonal[-1:]) * lower[-1, -1] ** 2 * h[-1]
+
+
+def _clear_of_the_ends(entry: Array, jacobi: Array, support: Support) -> Array:
+    """The nearest last diagonal entry for which no pole is outside the support, or next to it."""
+    xp, inner = arrays.namespace(jacobi), jacobi[:-1, :-1]
+    if not support.holds(np.linalg.eigvalsh(arrays.on_host(inner))):
+        return entry  # no value will do
+    values, vectors = xp.linalg.eigh(inner)
+    couplings = (vectors[-1] * jacobi[-1, -2]) ** 2
+    # An end is a pole if the entry is that end plus this offset. Twice the offset is well inside.
+    with np.errstate(all="ignore"):
+        offsets = [(couplings / (values - end)).sum() if np.isfinite(end) else 0 for end in support]
+        least, most = (end + offset for end, offset in zip(support, offsets))
+        margin = (most - least) / 2
+        nearest = min(max(entry, least + min(offsets[0], margin)), most - min(-offsets[1], margin))
+    return nearest if -np.inf < nearest < np.inf else entry
 
 
 def moment_rule(matrix: ScaledMatrix, tick: Tick) -> Rule:
@@ -51,7 +92,7 @@ def moment_rule(matrix: ScaledMatrix, tick: Tick) -> Rule:
     if len(rule.poles):
         # A pole that the data cannot tell from zero is zero, which sharpens its neighbours.
         sizes = np.sort(abs(rule.poles))
-        if 0 < sizes[0] < 1e-2 * (sizes[1] if len(sizes) > 1 else 1e-10):
+        if 0 < sizes[0] < (_NEAR_ZERO * sizes[1] if len(sizes) > 1 else _NEAR_ZERO_ALONE):
             snapped = np.where(abs(rule.poles) == sizes[0], 0, rule.poles)
             trial = _refined(matrix, snapped, len(h) - odd, tick, n_iter_max=6)
             rule = trial if trial.error <= max(rule.error, matrix.noise / 2) else rule
@@ -67,7 +108,7 @@ def moment_rule(matrix: ScaledMatrix, tick: Tick) -> Rule:
     )
     if abs(share) <= level:
         return rule
-    if share < 1e6 * level:  # the finite poles may explain it, within their own uncertainty
+    if share < _MAYBE_FINITE * level:
         trial = _refined(matrix, rule.poles, len(h), tick)
         if trial.error <= 2 * level or share < 0:
             return trial

@@ -7,7 +7,7 @@ count as much as large ones.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,11 +39,18 @@ class Expanded(NamedTuple):
     jacobian: np.ndarray
     target: np.ndarray
 
+    @property
+    def unexplained(self) -> float:
+        """The part of the cost that no small move of the poles can remove."""
+        with np.errstate(all="ignore"):
+            return float(max(np.square(self.cost) - np.linalg.norm(self.target) ** 2, 0) ** 0.5)
+
 
 class Problem:
     """Least squares for a generator, with each entry's error measured against its own size."""
 
-    def __init__(self, h: np.ndarray, sizes: np.ndarray) -> None:
+    def __init__(self, h: np.ndarray, sizes: np.ndarray, tolerance: float = _TOLERANCE) -> None:
+        self.tolerance = tolerance
         lowest, highest = np.frexp([sizes.min(), sizes.max()])[1].tolist()
         self.exponent = highest - min((highest - lowest) // 2, _MAX_EXPONENT)
         self.data = ldexp(h, -self.exponent)
@@ -51,6 +58,10 @@ class Problem:
 
     def worst_miss(self, fit: Expanded) -> float:
         return worst_miss(self.data, fit.terms.values(fit.coefficients), 1 / self.weights)
+
+    def values(self, fit: Expanded) -> np.ndarray:
+        """The entries that the fit gives, in the generator's units."""
+        return ldexp(fit.terms.values(fit.coefficients), self.exponent)
 
     def term_sizes(self, fit: Expanded) -> np.ndarray:
         """For each entry, the sum of the sizes of its terms, in the generator's units."""
@@ -87,10 +98,15 @@ class Problem:
         return (table * weights)[None], (residual * weights)[None, None]
 
     def refine(
-        self, start: Terms, n_iter_max: int, partners: np.ndarray | None = None, tick: Tick = silent
+        self,
+        start: Terms,
+        n_iter_max: int,
+        partners: np.ndarray | None = None,
+        tick: Tick = silent,
+        held: np.ndarray | bool = False,
     ) -> Expanded:
-        """Poles at exactly zero or infinity stay, and `partners` stay each other's conjugates."""
-        free = np.flatnonzero(start.bases != 0)
+        """Poles that are `held`, zero or infinite stay. `partners` stay each other's conjugates."""
+        free = np.flatnonzero((start.bases != 0) & np.logical_not(held))
         fit = self.solve(start, free)
         if fit.cost < np.inf and fit.terms.length < _POLISH_UP_TO:
             fit = self.solve(fit.terms, free, fit.coefficients)
@@ -113,13 +129,47 @@ class Problem:
             with np.errstate(all="ignore"):
                 inverse = (right.conj().T / values) @ left.conj().T
                 if spare > 0:  # four standard deviations of what the fit leaves unexplained
-                    unexplained = max(fit.cost**2 - np.linalg.norm(fit.target) ** 2, 0)
-                    noise = max(noise, 4 * (unexplained / spare) ** 0.5)
+                    noise = max(noise, 4 * fit.unexplained / spare**0.5)
                 # The noise's effect, and twice the step that refinement has not taken.
                 moves = noise * np.linalg.norm(inverse, axis=1) + 2 * abs(inverse @ fit.target)
                 stretch = np.where(terms.mirrored, abs(terms.poles), 1)[free]
                 errors[free] = moves / scales * stretch * stretch
         return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+
+    def pole_ranges(self, terms: Terms) -> np.ndarray:
+        """How far each pole can move, to first order, while no entry errs by more than its size."""
+        fit = self.solve(terms, np.arange(len(terms.bases)))
+        table = terms.table(slice(0, terms.length), range(terms.count)) * self.weights[:, None]
+        table[:, terms.count :] *= fit.coefficients
+        matrix, scales = _unit_columns(table)
+        inverse = (np.linalg.pinv(matrix, rcond=0) / scales[:, None])[terms.count :]
+        misses = (self.data - terms.values(fit.coefficients)) * self.weights
+        moves = abs(inverse).sum(axis=1) + abs(inverse @ misses)
+        return moves * np.where(terms.mirrored, terms.poles, 1) ** 2
+
+    def hidden_spreads(self, terms: Terms, noise: float) -> np.ndarray:
+        """How widely each pole could split and still fit, to `noise` of each entry's size.
+
+        A split of standard deviation s adds s² times the second derivative of the pole's term, up
+        to a constant. Only the part of that shows which the poles and coefficients cannot absorb.
+        A pole at exactly zero or infinity is taken as known.
+        """
+        spreads, free = np.zeros(len(terms.bases)), np.flatnonzero(terms.bases != 0)
+        absorbing = terms.count + len(free)
+        if not free.size or absorbing >= terms.length:
+            return spreads
+        highest = np.cumsum(terms.multiplicities) - 1
+        fit = self.solve(terms, free, self.solve(terms, free).coefficients)
+        sizes, noise = abs(fit.coefficients[highest[free]]), noise + fit.unexplained
+        counts = terms.multiplicities + (terms.bases != 0)
+        wider, zeros = replace(terms, multiplicities=counts), np.zeros(absorbing)
+        runs = blocks(terms.length, absorbing + len(free))
+        with np.errstate(all="ignore"):
+            reduction = by_reflections(self._block(wider, free, zeros, rows) for rows in runs)
+            showing = np.linalg.norm(reduction.triangle[0, absorbing:, absorbing:], axis=0)
+            stretch = np.where(terms.mirrored, abs(terms.poles), 1)[free]
+            spreads[free] = np.sqrt(noise / (sizes * showing)) * stretch**2
+        return np.nan_to_num(spreads, nan=0, posinf=np.inf)
 
 
 @dataclass(frozen=True)
@@ -134,7 +184,7 @@ class _Poles:
         return float(np.square(fit.cost))
 
     def step(self, fit: Expanded, radius: np.ndarray) -> Step:
-        worth_a_step = np.linalg.norm(fit.target) > _TOLERANCE * fit.cost
+        worth_a_step = np.linalg.norm(fit.target) > self.problem.tolerance * fit.cost
         if not (worth_a_step and np.isfinite(fit.jacobian).all()):
             return Step(None, 0.0, 0.0)
         matrix, scales = _unit_columns(fit.jacobian)

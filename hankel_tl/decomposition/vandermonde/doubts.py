@@ -1,0 +1,50 @@
+"""Noticing that a decomposition which reproduces its generator may still be short of poles."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hankel_tl.decomposition.grading import envelope
+
+UNCLEAR_RANK = (
+    "The associated matrix is so close to a lower rank that rounding hides the true poles. "
+    "These reproduce the generator, but so would others. If the entries are moments, centre x "
+    "first. "
+)
+TOL_HIDES_POLES = (
+    "tol is measured against the largest entry, so it depends on the units of the poles. Here it "
+    "drops small entries that do not look like noise, and may drop poles with them. "
+)
+
+_MARGINS = {32: 10, 64: 300}
+"""By the entries' bits. Single precision has too few digits to spare for more."""
+_RESOLUTION = 0.05
+"""As a share of the distance to the next pole. Tuned on benchmarks/moments.py: a lower one warns
+more often of poles that are all there."""
+_STEEP = 1e-2
+"""Two misses in a row are this far below the largest once in 10,000 times, if all are noise."""
+
+
+def stands_clear(kept: np.ndarray, threshold: float, precision: Any) -> bool:
+    """Whether the singular values that were kept, largest first, end far enough above rounding."""
+    return not len(kept) or bool(kept[-1] > _MARGINS.get(precision.bits, _MARGINS[64]) * threshold)
+
+
+def unresolved(poles: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Which poles could be clusters wide enough to matter, given `Problem.hidden_spreads`."""
+    finite = np.where(np.isfinite(poles), poles, np.nan)
+    distances = abs(finite[:, None] - finite)
+    # A pole's own size counts as a distance too, unless it cannot be told from zero.
+    np.fill_diagonal(distances, np.where(abs(finite) > spreads, abs(finite), np.nan))
+    return spreads > _RESOLUTION * np.fmin.reduce(distances, axis=1, initial=np.inf)
+
+
+def tol_drops_terms(h: np.ndarray, rebuilt: np.ndarray, tol: float) -> bool:
+    """Whether small entries are missed by amounts that shrink with them, as noise would not."""
+    sizes, misses = envelope(h), abs(h - rebuilt)
+    small_end = slice(-2, None) if sizes[-1] < sizes[0] else slice(2)
+    is_missed = (misses[small_end] > 100 * tol * sizes[small_end]).any()
+    is_real = misses.max() > 1e3 * np.finfo(float).eps * sizes[misses.argmax()]
+    return bool(is_missed and is_real and misses[small_end].max() < _STEEP * misses.max())
