@@ -22,7 +22,7 @@ def train(x, y, penalty):
     for _ in range(STEPS):
         loss = (convolve(kernel, x) - y).square().mean()
         if penalty:  # once the rest are small, the leading singular values are the nuclear norm
-            loss = loss + penalty * htl.takagi(H, rank=24)[1].sum()
+            loss = loss + penalty * htl.truncated_svd(H, rank=24)[1].sum()
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

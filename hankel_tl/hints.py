@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Literal, Protocol, SupportsIndex, TypeAlias
 
 import numpy as np
@@ -16,6 +16,9 @@ class SupportsArray(Protocol):
 
 ArrayLike: TypeAlias = SupportsArray | Sequence[Any] | complex
 """An array of NumPy or torch, nested lists, or a number."""
+
+TensorLike: TypeAlias = SupportsArray | Iterable[Any]
+"""A Hankel tensor, an array or, where a function says so, a factorised tensor of TensorLy."""
 
 DataLike: TypeAlias = SupportsArray | Sequence[Any]
 """An array, a list, a masked array, or an object of pandas, polars or xarray. It may have gaps."""

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hankel_tl.backends.arrays import to_numpy
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, as_selection, require
-from hankel_tl.hints import DataLike
+from hankel_tl.hints import DataLike, Selection
 from hankel_tl.signal.fit.result import ExponentialFit
 from hankel_tl.signal.forecasting import Forecast
 from hankel_tl.signal.records.record import Frame, read
 from hankel_tl.signal.records.stamps import clocks_of
 from hankel_tl.signal.ssa import SingularSpectrum
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _pyplot = require("matplotlib.pyplot", "plot")
 
@@ -21,7 +25,12 @@ __all__ = ["components", "fit", "forecast", "poles", "singular_values", "w_corre
 
 
 def fit(
-    result: ExponentialFit, signal: DataLike, axes: Any = None, *, start: float = 0, ahead: int = 0
+    result: ExponentialFit,
+    signal: DataLike,
+    axes: Sequence[Axes] | None = None,
+    *,
+    start: float = 0,
+    ahead: int = 0,
 ) -> Any:
     """Draw the signal with its fit, and below it the residual. Complex values show their real part.
 
@@ -85,7 +94,7 @@ def fit(
 
 
 def forecast(
-    result: Forecast, data: DataLike | None = None, ax: Any = None, *, level: float = 0.95
+    result: Forecast, data: DataLike | None = None, ax: Axes | None = None, *, level: float = 0.95
 ) -> Any:
     """Draw a forecast with its interval, after the data. Complex values show their real part.
 
@@ -135,7 +144,7 @@ def _series(data: Any, like: Frame, first: int) -> tuple[Any, np.ndarray]:
     return clocks_of(index.to_timestamp() if hasattr(index, "to_timestamp") else index)[-1], values
 
 
-def poles(result: Any, ax: Any = None) -> Any:
+def poles(result: Any, ax: Axes | None = None) -> Any:
     """Draw poles against the unit circle.
 
     Parameters
@@ -161,7 +170,7 @@ def poles(result: Any, ax: Any = None) -> Any:
     return ax
 
 
-def singular_values(result: ExponentialFit | SingularSpectrum, ax: Any = None) -> Any:
+def singular_values(result: ExponentialFit | SingularSpectrum, ax: Axes | None = None) -> Any:
     """Draw singular values on a logarithmic scale, with those within the rank filled.
 
     Parameters
@@ -188,7 +197,11 @@ def singular_values(result: ExponentialFit | SingularSpectrum, ax: Any = None) -
     return ax
 
 
-def components(result: SingularSpectrum, groups: Any = None, axes: Any = None) -> Any:
+def components(
+    result: SingularSpectrum,
+    groups: Sequence[Selection] | None = None,
+    axes: Sequence[Axes] | None = None,
+) -> Any:
     """Draw each group of components in a panel: a curve for each channel, or a picture.
 
     Parameters
@@ -215,8 +228,9 @@ def components(result: SingularSpectrum, groups: Any = None, axes: Any = None) -
     if axes is None:
         grid = (len(groups), 1) if len(frame.axes) == 1 else (1, len(groups))
         size = (7, 0.6 + 1.3 * len(groups)) if len(frame.axes) == 1 else (2.6 * len(groups), 2.8)
-        axes = np.ravel(_pyplot.subplots(*grid, sharex=True, figsize=size, layout="constrained")[1])
-    if np.shape(axes) != (len(groups),):
+        made = _pyplot.subplots(*grid, sharex=True, figsize=size, layout="constrained")[1]
+        axes = list(np.ravel(made))
+    if np.asarray(axes).shape != (len(groups),):
         raise HankelValueError(f"axes must hold one for each of the {len(groups)} groups.")
     for ax, members in zip(map(_axes, axes), groups):
         part = read(result.reconstruct(members), frame.axes)
@@ -233,7 +247,7 @@ def components(result: SingularSpectrum, groups: Any = None, axes: Any = None) -
     return axes
 
 
-def w_correlation(result: SingularSpectrum, ax: Any = None) -> Any:
+def w_correlation(result: SingularSpectrum, ax: Axes | None = None) -> Any:
     """Draw the sizes of the w-correlations. A dark block marks components that belong together.
 
     Parameters

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from hankel_tl.backends.pointwise import power
 from hankel_tl.core.layout import Layout, as_order
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.errors import HankelValueError, as_integer
+from hankel_tl.hints import ArrayLike
 from hankel_tl.limits import check_size
 
 
@@ -49,7 +49,7 @@ def hilbert_tensor(order: int, dim: int) -> HankelTensor:
     return HankelTensor(1 / np.arange(1, length + 1), order=order)
 
 
-def anticirculant_tensor(c: Any, order: int) -> HankelTensor:
+def anticirculant_tensor(c: ArrayLike, order: int) -> HankelTensor:
     """The tensor of dimension `n = len(c)` with entries `c[(i1 + ... + im) % n]`.
 
     Parameters
@@ -78,7 +78,9 @@ def anticirculant_tensor(c: Any, order: int) -> HankelTensor:
     return HankelTensor(c[namespace(c).arange(length, device=c.device) % len(c)], order=order)
 
 
-def vandermonde_tensor(poles: Any, coefficients: Any, shape: Sequence[int]) -> HankelTensor:
+def vandermonde_tensor(
+    poles: ArrayLike, coefficients: ArrayLike, shape: Sequence[int]
+) -> HankelTensor:
     """The tensor with generator `h[k] = sum(coefficients * poles**k)`.
 
     A pole at infinity adds its coefficient to the last entry alone. The result is

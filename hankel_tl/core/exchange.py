@@ -16,6 +16,7 @@ from hankel_tl.core.factorised import Factorised
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.tensor import HankelTensor, as_hankel, frobenius_norm
 from hankel_tl.errors import HankelValueError, warn
+from hankel_tl.hints import TensorLike
 
 _SMALL = 2**21
 """Up to this many entries, errors are measured entry by entry."""
@@ -48,7 +49,7 @@ def _index_sums(
     return arrays.check_no_overflow(sums, "A sum of entries"), layout, given
 
 
-def nearest_hankel(tensor: Any, axes: Sequence[int] | None = None) -> HankelTensor:
+def nearest_hankel(tensor: TensorLike, axes: Sequence[int] | None = None) -> HankelTensor:
     """The Hankel tensor nearest in the Frobenius norm, which averages over equal index sums.
 
     Parameters
@@ -74,7 +75,7 @@ def nearest_hankel(tensor: Any, axes: Sequence[int] | None = None) -> HankelTens
     return HankelTensor(arrays.check_no_overflow(means, "An entry"), layout.shape, layout.axes)
 
 
-def inner(tensor: HankelTensor, other: Any) -> Array:
+def inner(tensor: HankelTensor, other: TensorLike) -> Array:
     """The sum of the products of matching entries. As in TensorLy, nothing is conjugated.
 
     Parameters
@@ -103,7 +104,7 @@ def inner(tensor: HankelTensor, other: Any) -> Array:
     )
 
 
-def relative_error(tensor: HankelTensor, approximation: Any) -> Array:
+def relative_error(tensor: HankelTensor, approximation: TensorLike) -> Array:
     """`norm(tensor - approximation) / norm(tensor)` for a dense, CP, Tucker, TT or Hankel tensor.
 
     With a large factorised tensor this comes from inner products, which cannot resolve an

@@ -20,6 +20,7 @@ from hankel_tl.core.indexing import index
 from hankel_tl.core.layout import Layout, as_order, nearly_square
 from hankel_tl.core.lazy import LazyArray, densified
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_real, check_choice
+from hankel_tl.hints import ArrayLike, Method
 
 _FORMAT = 1
 
@@ -50,7 +51,7 @@ class HankelTensor(LazyArray):
 
     def __init__(
         self,
-        generator: Any,
+        generator: ArrayLike,
         shape: Sequence[int] | None = None,
         axes: Sequence[int] | None = None,
         *,
@@ -151,7 +152,7 @@ class HankelTensor(LazyArray):
         dense = expand(self.generator, self._layout, self._layout.dense)
         return dense.clone() if is_torch(dense) and self._layout.is_dense else _owned(dense)
 
-    def form(self, x: Any, *, method: str = "auto") -> Array:
+    def form(self, x: ArrayLike, *, method: Method = "auto") -> Array:
         """The form `H x^m`, in which every mode is contracted with `x`. Nothing is conjugated.
 
         Parameters
@@ -173,7 +174,7 @@ class HankelTensor(LazyArray):
         value = self._power(x, len(self._layout.shape), method)[..., 0]
         return value if is_torch(value) else value[()]
 
-    def apply(self, x: Any, *, method: str = "auto") -> Array:
+    def apply(self, x: ArrayLike, *, method: Method = "auto") -> Array:
         """The vector `H x^(m-1)`, in which every mode but the first is contracted with `x`.
 
         Parameters
@@ -193,9 +194,10 @@ class HankelTensor(LazyArray):
         array([3., 5.])
         """
         # Solvers call this in a loop, where the checks would cost a quarter of a short product.
-        usual = type(x) is np.ndarray and method is METHODS[0] and self._is_square
         if (
-            usual
+            type(x) is np.ndarray
+            and method is METHODS[0]
+            and self._is_square
             and x.dtype is self._cache.generator.dtype
             and x.shape == self._layout.shape[1:2] != ()
         ):
@@ -231,7 +233,7 @@ class HankelTensor(LazyArray):
             x = arrays.promote([x, generator[:1]])[0]
         return products.with_copies(self._cache, x, count, method)
 
-    def mode_dot(self, matrix_or_vector: Any, mode: int, *, method: str = "auto") -> Any:
+    def mode_dot(self, matrix_or_vector: ArrayLike, mode: int, *, method: Method = "auto") -> Any:
         """The product with a vector or a matrix along a mode.
 
         Parameters

@@ -14,6 +14,7 @@ from hankel_tl.backends.arrays import Array
 from hankel_tl.core.lazy import LazyArray, densified
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.errors import HankelTypeError
+from hankel_tl.hints import TensorLike
 
 
 class Unfolding(LazyArray):
@@ -87,7 +88,7 @@ def as_unfolding(value: Any) -> Unfolding | None:
     return value if isinstance(value, Unfolding) else None
 
 
-def linear_operator(matrix: Any) -> LinearOperator:
+def linear_operator(matrix: TensorLike) -> LinearOperator:
     """A Hankel matrix, or an unfolding from `tl.unfold`, as a SciPy `LinearOperator`.
 
     Parameters

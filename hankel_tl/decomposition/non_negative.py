@@ -13,9 +13,12 @@ import tensorly as tl
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.lazy import densified
+from hankel_tl.hints import TensorLike
 
 
-def non_negative_svd(matrix: Any, n_eigenvecs: int, **options: Any) -> tuple[Array, Array, Array]:
+def non_negative_svd(
+    matrix: TensorLike, n_eigenvecs: int, **options: Any
+) -> tuple[Array, Array, Array]:
     """Pass as `svd=` to `non_negative_parafac` and its kin, for their default start at any size.
 
     Parameters

@@ -6,8 +6,6 @@ a real matrix they are eigenvectors, of which those with negative eigenvalues ar
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from hankel_tl.backends import arrays
@@ -16,6 +14,7 @@ from hankel_tl.core.compact import CompactMatrix
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import host_generator
 from hankel_tl.errors import HankelValueError, as_integer, warn
+from hankel_tl.hints import TensorLike
 from hankel_tl.linalg.svd import truncated_svd
 from hankel_tl.progress import Tick, progress
 
@@ -26,7 +25,9 @@ _SLOWEST_DECAY = 0.9
 """Values that fall more slowly than by this factor each will not reach rounding in time."""
 
 
-def takagi(matrix: Any, rank: int | None = None, *, verbose: bool = False) -> tuple[Array, Array]:
+def takagi(
+    matrix: TensorLike, rank: int | None = None, *, verbose: bool = False
+) -> tuple[Array, Array]:
     """Factorise a square Hankel matrix as `U @ diag(d) @ U.T`.
 
     Parameters

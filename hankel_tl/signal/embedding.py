@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hankel_tl.backends import arrays
 from hankel_tl.core.layout import as_order, nearly_square
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.errors import HankelValueError
+from hankel_tl.hints import Axis, DataLike, Window
 from hankel_tl.signal.records.record import read
 
 
-def hankelize(data: Any, window: Any = None, *, axis: Any = None, order: int = 2) -> HankelTensor:
+def hankelize(
+    data: DataLike, window: Window | None = None, *, axis: Axis = None, order: int = 2
+) -> HankelTensor:
     """The delay embedding of a series, a table or a picture. It stores the data alone.
 
     The way back is `H.generator`, or `nearest_hankel(approximation, H.axes).generator` for a

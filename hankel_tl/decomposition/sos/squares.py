@@ -7,7 +7,7 @@ the squares of their forms add up to the form. The paper is cited in `vandermond
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -62,7 +62,11 @@ class SumOfSquares:
 
 
 def sos_decomposition(
-    tensor: HankelTensor, *, method: str = "strong", tol: float | None = None, verbose: bool = False
+    tensor: HankelTensor,
+    *,
+    method: Literal["strong", "sdp"] = "strong",
+    tol: float | None = None,
+    verbose: bool = False,
 ) -> SumOfSquares:
     """Write the form of a real, square tensor of even order as a sum of squares.
 

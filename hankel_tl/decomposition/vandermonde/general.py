@@ -5,7 +5,6 @@ from __future__ import annotations
 import cmath
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -99,7 +98,7 @@ def _generator(poles: np.ndarray, groups: list[np.ndarray], length: int, real: b
 
 
 def general_vandermonde_decomposition(
-    tensor: HankelTensor, gamma: Any = 0, *, tol: float | None = None, verbose: bool = False
+    tensor: HankelTensor, gamma: complex = 0, *, tol: float | None = None, verbose: bool = False
 ) -> ConfluentDecomposition:
     """Decompose any Hankel tensor, indefinite or complex, into poles that may repeat.
 

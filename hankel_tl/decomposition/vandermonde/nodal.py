@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from hankel_tl.decomposition.grading import envelope, worst_miss
 from hankel_tl.decomposition.inputs import as_pole_error, host_generator, relative_residual
 from hankel_tl.decomposition.vandermonde.result import VandermondeDecomposition, vandermonde_factor
 from hankel_tl.errors import HankelValueError, as_integer, warn
+from hankel_tl.hints import ArrayLike
 from hankel_tl.limits import check_size
 
 _REPRODUCED_DIGITS, _TRUSTED_DIGITS = 0.6, 0.4
@@ -37,7 +37,7 @@ class FourierDecomposition(VandermondeDecomposition):
 
 
 def nodal_vandermonde_decomposition(
-    tensor: HankelTensor, nodes: Any = None
+    tensor: HankelTensor, nodes: ArrayLike | None = None
 ) -> VandermondeDecomposition:
     """Decompose any Hankel tensor on poles of your choice. The result is differentiable.
 

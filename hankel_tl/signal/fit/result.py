@@ -38,6 +38,12 @@ class Span(NamedTuple):
     axis: int
 
 
+_STEEPNESS, _CLEAN = 2, 0.005
+"""A prediction may move by the data's range, plus twice what a line through that range would add.
+A fit that leaves under this share of the range is trusted further. See benchmarks/forecasts.py."""
+_RANGE_SAMPLES = 500
+
+
 @dataclass(frozen=True, eq=False)
 class ExponentialFit:
     """The model `signal[k] = sum(coefficients * poles**k)`.
@@ -121,21 +127,27 @@ class ExponentialFit:
         """
         given, (chosen, with_trend) = sample_numbers(indices), self._chosen(terms)
         self._require_terms()
-        k, channels = given.reshape(-1, 1), self._anchored.shape[1:]
-        weights = self._anchored.reshape(len(chosen), math.prod(channels))[chosen]
+        k, channels = given.ravel(), self._anchored.shape[1:]
+        values = self._values(k, chosen, with_trend).reshape(given.shape + channels)
+        result = arrays.check_no_overflow(arrays.like(values, self.poles), "A growing term")
+        if len(k) and self._span is not None and chosen.any():
+            doubt = self._doubtful_growth(self._span, k.min(), k.max(), chosen)
+            if doubt := doubt or self._runaway(self._span, k, chosen):
+                warn(doubt)
+        return result
+
+    def _values(self, k: np.ndarray, chosen: np.ndarray, with_trend: bool) -> np.ndarray:
+        """Of shape (samples, channels)."""
+        weights = self._anchored.reshape(len(chosen), math.prod(self._anchored.shape[1:]))[chosen]
         anchors, logs = self._anchors[chosen], np.log(self._poles[chosen])
         values: np.ndarray = np.empty((len(k), weights.shape[1]), complex)
         with np.errstate(all="ignore"):
             for rows in blocks(len(k), len(logs)):
-                values[rows] = np.exp((k[rows] - anchors) * logs) @ weights
+                values[rows] = np.exp((k[rows, None] - anchors) * logs) @ weights
             if with_trend and len(self.trend) and self._span:
                 first, length, _ = self._span
-                values += trend_table(k[:, 0] - first, length, len(self.trend)).T @ self._legendre
-        values = (values.real.copy() if self.real else values).reshape(given.shape + channels)
-        result = arrays.check_no_overflow(arrays.like(values, self.poles), "A growing term")
-        if len(k):
-            self._warn_if_growth_is_doubtful(k.min(), k.max(), chosen)
-        return result
+                values += trend_table(k - first, length, len(self.trend)).T @ self._legendre
+        return values.real.copy() if self.real else values
 
     def prediction_error(self, indices: ArrayLike) -> Array:
         """The standard error of `predict(indices)`, in the same shape.
@@ -200,12 +212,10 @@ class ExponentialFit:
             chosen[conjugate_partners(self._poles)[chosen]] = True
         return chosen, with_trend
 
-    def _warn_if_growth_is_doubtful(
-        self, lowest: float, highest: float, chosen: np.ndarray
-    ) -> None:
-        if self._span is None or not chosen.any():
-            return
-        first, length, _ = self._span
+    def _doubtful_growth(
+        self, span: Span, lowest: float, highest: float, chosen: np.ndarray
+    ) -> str | None:
+        first, length, _ = span
         growth = np.log(abs(self._poles))
         index = np.where(growth > 0, highest, lowest)
         beyond = np.where(growth > 0, highest - (first + length - 1), first - lowest).clip(0)
@@ -216,13 +226,34 @@ class ExponentialFit:
             uncertain = arrays.on_host(self.damping_error) * self.dt * beyond > _DOUBTFUL_SHARE
             visible = peaks * (factors - 1) > _VISIBLE * self.rms
             wild = chosen & (factors > _NOTABLE_GROWTH) & uncertain & visible
-        if wild.any():
-            term = int(np.argmax(np.where(wild, factors * peaks, 0)))
-            warn(
-                f"At sample {index[term]:g} the prediction rests on term {term}, which is growing "
-                f"to {factors[term]:.3g} times its largest size in the data, at a rate that the "
-                'data barely support. See prediction_error, or fit with constraint="stable".'
-            )
+        if not wild.any():
+            return None
+        term = int(np.argmax(np.where(wild, factors * peaks, 0)))
+        return (
+            f"At sample {index[term]:g} the prediction rests on term {term}, which is growing "
+            f"to {factors[term]:.3g} times its largest size in the data, at a rate that the "
+            'data barely support. See prediction_error, or fit with constraint="stable".'
+        )
+
+    def _runaway(self, span: Span, k: np.ndarray, chosen: np.ndarray) -> str | None:
+        """A rate can be well measured and still not last, unless the model leaves little over."""
+        last = span.first + span.length - 1
+        if k.max() <= last or not (abs(self._poles[chosen]) > 1).any():
+            return None
+        places = np.linspace(span.first, last, min(span.length, _RANGE_SAMPLES))
+        past = self._values(places, np.ones_like(chosen), True)
+        reach = 2 * abs(past - past.mean(axis=0)).max()
+        change = abs(
+            self._values(k[k > last], chosen, False) - self._values(places[-1:], chosen, False)
+        )
+        allowed = reach * (1 + _STEEPNESS * (k.max() - last) / span.length)
+        if self.rms < _CLEAN * reach or change.max() <= allowed:
+            return None
+        return (
+            f"Growing terms carry the prediction {change.max() / reach:.2g} times the data's range "
+            'past its end. Unless the data grow so, fit with constraint="stable", or call '
+            "hankel_tl.forecast."
+        )
 
     def to_cp(self, shape: Sequence[int], real: bool = False) -> CPTensor:
         """The model's Hankel tensor of this shape, as a TensorLy CP tensor.
