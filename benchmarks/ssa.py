@@ -51,7 +51,7 @@ def denoising() -> Iterator[Row]:
         ("10,001 samples", tones(10_001), 20, None, 1),
         ("100,001 samples", tones(100_001), 20, None, 0.5),
         ("1,000,001 samples", tones(1_000_001), 20, None, 0.5),
-        ("100,000 samples, so not square", tones(100_000), 20, None, 0.8),
+        ("100,000 samples, so not square", tones(100_000), 20, None, 0.5),
         ("100,001 samples, `window=200`", tones(100_001), 20, 200, 0.3),
         ("100,001 samples of a random walk", red_noise(100_001, 1), 50, None, 0.8),
         ("100,001 samples of AR(1) noise at 0.95", red_noise(100_001, 0.95), 50, None, 0.8),

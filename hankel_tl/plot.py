@@ -74,7 +74,7 @@ def fit(
         )
     if axes is None:
         axes = _pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
-    if np.shape(axes) != (2,):
+    if np.asarray(axes).shape != (2,):
         raise HankelValueError("axes must be a pair: one for the data and one for the residual.")
     top, bottom = map(_axes, axes)
     times = start + result.dt * k

@@ -11,7 +11,7 @@ def opened(release):
     return pickle.loads((ROOT / f"tests/stored/{release}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 def test_stored_pickles_open(release):
     stored = opened(release)
     dense, ones = dense_of(np.array([1.0, 0] * 5), (3,) * 4), [1, 1, 1]
@@ -62,3 +62,15 @@ copies = [pickle.loads(pickle.dumps(kind("why"))) for kind in kinds]
 print({(type(error), str(error)) == (kind, "why") for kind, error in zip(kinds, copies)})
 """
     assert python("-c", code) == "{True}\n"
+
+
+def test_results_that_the_third_release_added():
+    stored, k = opened("0.3.0"), np.arange(45)
+    waves = np.cos(np.outer(k, [0.5, 0.9]))
+    assert_close(stored["fits"].predict(k), waves, 1e-8)
+    assert_close(stored["fits"][1].frequency[0], 0.9 / (2 * np.pi), 1e-8)
+    assert_close(stored["multilevel"].poles, [[0.9, 0.5]], 1e-8)
+    lower, upper = stored["forecast"].interval(0.95)
+    assert (lower < waves[40:]).all() and (waves[40:] < upper).all()
+    assert np.flatnonzero(stored["robust_ssa"].outliers).tolist() == [20]
+    assert_close(stored["measured"].poles, [1, 2], 1e-3)

@@ -161,6 +161,14 @@ def test_stored_models_open(release):
     assert stored["tensor"].form(torch.ones(3)).item() == 41
 
 
+def test_layers_that_the_third_release_added():
+    stored = torch.load(ROOT / "tests/stored/0.3.0.pt", weights_only=False)
+    model = torch.nn.Sequential(HankelLinear(5, 12, channels=3), htl.nn.LowRankFilter(2, window=5))
+    model.load_state_dict(stored["state"])
+    for opened in (model, stored["model"]):
+        assert_close(opened(stored["x"]), stored["y"], 1e-4)
+
+
 def test_a_conversion_that_would_erase_the_weights_is_refused():
     layer = HankelForm(100, 8)
     with refused(OverflowError, "float16"):
