@@ -3,4 +3,4 @@
 set -eo pipefail
 . "$(dirname "$0")/environment.sh"
 install_with_torch test
-OMP_NUM_THREADS=1 python -m pytest --quiet --numprocesses auto --maxprocesses 4 "$@"
+OMP_NUM_THREADS=1 python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal "$@"

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import tensorly as tl
 from hypothesis import HealthCheck, settings
@@ -16,6 +18,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection walks all that torch and the other libraries have imported
 
 
 @pytest.fixture(params=["numpy", "pytorch"] if HAS_TORCH else ["numpy"])

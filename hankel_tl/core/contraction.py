@@ -30,7 +30,11 @@ def tensordot(
     first: Any, second: Any, contracted: Pairs, batched: Pairs = (), entrywise: bool = True
 ) -> Any:
     """Sum over pairs of modes. The first tensor's other modes lead, then the second's free ones."""
-    swap = not isinstance(first, HankelTensor)
+    # The second operand is expanded where the sum cuts through a generator axis.
+    swap = not isinstance(first, HankelTensor) or (
+        _cuts_an_axis(second, [pair[1] for pair in contracted])
+        and not _cuts_an_axis(first, [pair[0] for pair in contracted])
+    )
     if swap:
         first, second = second, first
         contracted, batched = ([pair[::-1] for pair in pairs] for pairs in (contracted, batched))
@@ -79,6 +83,11 @@ def tensordot(
     shape = tuple(source.shape[mode] for source, _, chosen in modes for mode in chosen)
     axes = tuple(axis_of[mode] for _, axis_of, chosen in modes for mode in chosen)
     return assemble(values, Layout(shape, axes))
+
+
+def _cuts_an_axis(tensor: Any, modes: list[int]) -> bool:
+    groups = tensor._layout.groups if isinstance(tensor, HankelTensor) else ()
+    return any(0 < len(set(group) & set(modes)) < len(group) for group in groups)
 
 
 def _with_axes(layout: Layout, axes: dict[int, int]) -> Layout:

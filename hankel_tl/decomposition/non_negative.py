@@ -25,7 +25,7 @@ def non_negative_svd(
     ----------
     matrix : an unfolding of a real HankelTensor
     n_eigenvecs : int
-    **options
+    options : keywords
         TensorLy's other options, which are not needed.
 
     Returns

@@ -110,8 +110,8 @@ def forecast(data: DataLike, steps: int, *, axis: Axis | None = None) -> Forecas
     --------
     >>> import numpy as np, hankel_tl as htl
     >>> k = np.arange(120)
-    >>> htl.forecast(0.5 * k + 10 * np.sin(np.pi * k / 6), 4).values.round()
-    array([60., 66., 70., 72.])
+    >>> htl.forecast(k + 10 * np.sin(np.pi * k / 2), 4).values.round()
+    array([120., 131., 122., 113.])
     """
     record, steps = read(data, axis), as_integer(steps, "steps")
     if len((frame := record.frame).axes) > 1:

@@ -81,7 +81,7 @@ def test_measured_atoms_lie_within_their_errors(backend, seed):
     [
         ([1, 0, 1, 0, 3], {"support": (0, INF)}, "No measure"),
         ([1, 0, 1, 0, 3, 0], {"support": (-1, 1)}, "No measure"),
-        ([2, 0, 2, 0, 3], {"support": (-INF, INF)}, "pole at inf"),
+        ([2, 0, 2, 0, 2, 0, 3], {"support": (-INF, INF)}, "pole at inf"),
         ([1, 0.5, 0.3], {"support": (0, 1), "gamma": 9}, "Leave gamma out"),
         ([1, 1, 0.5], {"rtol": 1e-3}, "needs rtol=0.[12]"),
         ([-1, 1, 5], {"rtol": 1e-3}, "No measure"),

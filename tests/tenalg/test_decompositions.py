@@ -176,7 +176,7 @@ def test_a_higher_order_tensor_train(backend):
 
 def test_refusals_speak_of_the_users_own_call(backend):
     H = htl.HankelTensor(1 + abs(noise((12, 58_019))), (12, 29_010, 29_010), (0, 1, 1))
-    with refused(MemoryError, r'\(12, 29010, 29010\).*init="random"'):
+    with refused(MemoryError, r"\(12, 29010, 29010\).*non_negative_svd"):
         decomposition.non_negative_parafac(H, 4)
     cp = decomposition.non_negative_parafac(H, 4, init="random", n_iter_max=1)
     for difference in (lambda: H - cp, lambda: cp - H):

@@ -36,8 +36,8 @@ def unresolved(poles: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """Which poles could be clusters wide enough to matter, given `Problem.hidden_spreads`."""
     finite = np.where(np.isfinite(poles), poles, np.nan)
     distances = abs(finite[:, None] - finite)
-    # A pole's own size counts as a distance too, unless it cannot be told from zero.
-    np.fill_diagonal(distances, np.where(abs(finite) > spreads, abs(finite), np.nan))
+    is_alone = np.count_nonzero(np.isfinite(poles)) == 1  # then its own size is the only scale
+    np.fill_diagonal(distances, abs(finite) if is_alone else np.nan)
     return spreads > _RESOLUTION * np.fmin.reduce(distances, axis=1, initial=np.inf)
 
 

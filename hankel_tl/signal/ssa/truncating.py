@@ -35,7 +35,7 @@ def truncated(
         terms = leading_terms(stack, rank, TOLERANCE, _NOISE_SHARE if shrink else 0)
         values = shrunk(terms.values, _NOISE_EDGE * terms.following) if shrink else terms.values
         result[rows] = trajectory.averaged_stack(stack, terms, values)
-        done[rows] = terms.converged | shrink
+        done[rows] = True if shrink else terms.converged
         tick()
 
     # The single solver would spend long on the next value, which lies among those of the noise.
