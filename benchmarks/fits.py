@@ -33,11 +33,11 @@ def signals() -> Iterator[Row]:
         measured = hlsvdpropy.get_testdata()
     signal = resonances(8192)
     ours = partial(htl.fit_exponentials, signal, 10, refine=False)
-    modes = [partial(hlsvdpropy.hlsvdpro, signal, 10, sparse=sparse) for sparse in (True, False)]
-    agree(np.sort(ours().frequency), np.sort(modes[0]()[2]), 1e-5)
-    theirs = min(race(modes[0], rounds=2)[0], race(modes[1], seconds=0, rounds=0)[0])
+    sparse = partial(hlsvdpropy.hlsvdpro, signal, 10, sparse=True)  # its dense mode takes minutes
+    agree(np.sort(ours().frequency), np.sort(sparse()[2]), 1e-5)
+    theirs = race(sparse, rounds=2)[0]
     yield faster(
-        "Unrefined fit, 8,192 complex samples, rank 10, against hlsvdpropy's faster mode",
+        "Unrefined fit, 8,192 complex samples, rank 10, against hlsvdpropy's sparse mode",
         race(ours)[0],
         theirs,
         15,

@@ -30,8 +30,8 @@ from hankel_tl.signal.fit.samples import MAX_FILL
 
 # Tuned on the decays and the spectra of benchmarks/batches.py.
 _SWEEPS, _UNREFINED_SWEEPS = 2, 8
-_TOLERANCE = 0.01
-"""In standard errors."""
+_TOLERANCE = 0.003
+"""In standard errors, for each pole. Their steps add up as the root of their number."""
 _UNTHREADED = 4000
 """BLAS starts threads for a QR factorisation of more entries, and they contend with ours."""
 
@@ -120,7 +120,8 @@ class Fitter:
 
     def finished(self, fits: Fits) -> Fits:
         """Those that converge, fully refined."""
-        descent = _OwnRates(self.channels, self.fixed.with_rates(fits.free), _TOLERANCE)
+        tol = _TOLERANCE * self.rank**0.5
+        descent = _OwnRates(self.channels, self.fixed.with_rates(fits.free), tol)
         fits, converged = descent.run(fits, self.n_iter_max)
         return fits.select(converged)
 
