@@ -99,8 +99,10 @@ def as_pole_error(errors: np.ndarray, poles: Array) -> Array:
 
 def as_interval(ends: Any, name: str) -> tuple[float, float]:
     """A pair of numbers, either of which may be infinite."""
-    if np.shape(ends) != (2,):
-        raise HankelValueError(f"{name} must be a pair (lower, upper), not {ends!r}.")
+    if np.shape(ends) != (2,) or any(end is None for end in ends):
+        raise HankelValueError(
+            f"{name} must be a pair (lower, upper), not {ends!r}. For no bound, give np.inf."
+        )
     lower, upper = (
         float(end) if end in (-np.inf, np.inf) else as_real(end, f"Each of {name}") for end in ends
     )

@@ -5,9 +5,11 @@ covariance G of the windows, the next sample is the one that minimises xᴴ W x 
 x. That is a ridge autoregression. Working on the centred differences lets a level wander and a
 trend go on.
 
-Three windows and two values of ε give six recurrences. Each is tried from rolling origins in the
-last third of the record, having learnt only from what came before. Those errors give their
-weights, and the intervals. The ensemble is our own, and benchmarks/forecasts.py measures it.
+The differences' plain mean is the best drift for a random walk, but depends on where in a cycle the
+record starts and ends. A tapered mean does not. Those two, three windows and two values of ε give
+twelve recurrences. Each is tried from rolling origins in the last third of the record, having
+learnt only from what came before. Those errors give their weights, and the intervals. The ensemble
+is our own, and benchmarks/forecasts.py measures it.
 """
 
 from __future__ import annotations
@@ -37,6 +39,7 @@ _WINDOW_SHARES = np.array([1 / 3, 1 / 4, 1 / 6])
 _LONGEST_WINDOW = 500
 _EPSILONS = (0.01, 0.1)
 """Relative to the variance of the differences."""
+_MEMBERS = 2 * len(_WINDOW_SHARES) * len(_EPSILONS)
 _ORIGINS, _TESTED_SHARE = 12, 1 / 3
 _SHARPNESS = 2
 """A recurrence's weight is its mean squared error to the minus this power."""
@@ -119,7 +122,7 @@ def forecast(data: DataLike, steps: int, *, axis: Axis | None = None) -> Forecas
     samples = record.samples("forecast")
     if axis is None:
         warn_if_transposed(frame)
-    n_bytes = len(_WINDOW_SHARES) * len(_EPSILONS) * steps * samples[:, 0].nbytes
+    n_bytes = _MEMBERS * steps * samples[:, 0].nbytes
     check_size(n_bytes, f"A forecast of {steps} steps", "Ask for fewer")
     spans = _spans(samples)
     if (wild := wild_samples(samples)).any():
@@ -165,9 +168,7 @@ def _forecast(samples: np.ndarray, seen: np.ndarray, steps: int) -> tuple[np.nda
     origins = np.unique(
         np.linspace(length - tested, length - max(horizon // 2, 1), _ORIGINS).astype(int)
     )
-    misses = np.zeros(
-        (len(origins), len(_WINDOW_SHARES) * len(_EPSILONS), len(series), horizon), series.dtype
-    )
+    misses = np.zeros((len(origins), _MEMBERS, len(series), horizon), series.dtype)
     counted = np.zeros((len(origins), len(series), horizon), bool)
     for miss, count, origin in zip(misses, counted, origins):
         ahead = min(horizon, length - origin)
@@ -184,8 +185,13 @@ def _forecast(samples: np.ndarray, seen: np.ndarray, steps: int) -> tuple[np.nda
 
 def _members(series: np.ndarray, steps: int) -> np.ndarray:
     """Each recurrence's forecasts, of shape (recurrences, channels, steps)."""
+    hann = np.sin(np.linspace(0, np.pi, series.shape[1] + 1)[1:-1]) ** 2
+    return np.concatenate([_about_drift(series, taper, steps) for taper in (None, hann)])
+
+
+def _about_drift(series: np.ndarray, taper: np.ndarray | None, steps: int) -> np.ndarray:
     changes = np.diff(series, axis=1)
-    changes -= (drift := changes.mean(axis=1, keepdims=True))
+    changes -= (drift := np.average(changes, axis=1, weights=taper, keepdims=True))
     longest = min(_WINDOW_SHARES[0] * series.shape[1], _LONGEST_WINDOW)
     sizes = np.maximum(longest * _WINDOW_SHARES / _WINDOW_SHARES[0], 2).astype(int)
     lags = sizes[0] - 1

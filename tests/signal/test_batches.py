@@ -208,3 +208,10 @@ def test_sensors_that_follow_each_other_with_a_lag():
     )
     out = np.outer(abs(np.arange(800) - 400) < 50, [False, True, False])
     assert np.std((htl.complete(table, mask=~out).values - table)[out]) < 0.08
+
+
+def test_records_in_rows_are_noticed():
+    rows = np.exp(-K / np.linspace(20, 40, 8)[:, None])
+    with pytest.warns(htl.AccuracyWarning, match="axis=1"):
+        each(rows, 1)
+    assert_close(1 / each(rows, 1, axis=1).damping[0], np.linspace(20, 40, 8), 1e-8)

@@ -76,3 +76,10 @@ def test_refusals():
         htl.forecast(noise(20), 1).interval(95)
     with refused(ValueError, "one axis"):
         htl.forecast(noise((20, 20)), 1, axis=(0, 1))
+
+
+@pytest.mark.parametrize("length", range(70, 77))
+def test_no_drift_is_read_from_where_a_cycle_is_cut(length):
+    weeks = np.tile([10.0, 10, 10, 10, 10, 2, 2], 15)
+    found = htl.forecast(weeks[:length], 28).values
+    assert abs(found - weeks[length : length + 28]).max() < 0.1 * np.ptp(weeks)

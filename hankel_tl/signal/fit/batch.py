@@ -72,7 +72,7 @@ def fit_each(
         messages.append(
             f"{failed} of {len(data)} channels could not be fitted, and have NaN: see .converged. "
             "They are empty or constant, hold nothing that stands out from their noise, or did "
-            "not settle on distinct terms. A lower rank may fit them."
+            "not settle on distinct terms. Check axis=, and the rank: a real sinusoid takes 2."
         )
     if wild.any():
         messages.append(warning_for(data, wild))

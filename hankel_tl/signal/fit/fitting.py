@@ -31,6 +31,7 @@ from hankel_tl.signal.fit.result import ExponentialFit
 from hankel_tl.signal.fit.samples import Samples, checked_weights, rounding_of
 from hankel_tl.signal.fit.search import Found, Search
 from hankel_tl.signal.records.record import read
+from hankel_tl.signal.records.tables import warn_if_transposed
 
 _TOLERANCE = 0.01
 """Of the last refinement, in standard errors."""
@@ -149,6 +150,8 @@ def fit_exponentials(
         task = Task(
             fixed, rank, window or data.shape[1] // 2 + 1, n_iter_max if refine else 0, rounding
         )
+        if axis is None:
+            warn_if_transposed(frame)
         return fit_each(data, weights, task, frame, dt, verbose)
 
     samples = Samples(data, weights, rounding)

@@ -11,7 +11,8 @@ and Massart), so with x = log N + a margin, that is the threshold for a complex 
 Each pole's *penalty* is its share of it. A term is kept only if its Λ exceeds its penalty.
 
 Where the noise is coloured or changes in size, each term's penalty is raised to match the level
-of the noise at that term's own frequency and time. The rule is our own.
+of the noise at that term's own frequency and time. The rule is our own. `search` has the
+procedure that adds, drops and trades terms by this test.
 
 B. Laurent and P. Massart, "Adaptive estimation of a quadratic functional by model selection",
 Annals of Statistics 28 (2000), 1302-1338.
