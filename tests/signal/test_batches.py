@@ -211,7 +211,8 @@ def test_sensors_that_follow_each_other_with_a_lag():
 
 
 def test_records_in_rows_are_noticed():
-    rows = np.exp(-K / np.linspace(20, 40, 8)[:, None])
-    with pytest.warns(htl.AccuracyWarning, match="axis=1"):
+    rows = np.exp(-K / np.linspace(20, 40, 8)[:, None]) * 0.9 ** np.arange(8)[:, None]
+    with pytest.warns(htl.AccuracyWarning) as caught:
         each(rows, 1)
+    assert "axis=1" in str(caught[0].message)
     assert_close(1 / each(rows, 1, axis=1).damping[0], np.linspace(20, 40, 8), 1e-8)
