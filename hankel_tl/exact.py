@@ -214,13 +214,14 @@ def vandermonde_decomposition(
             )
             slope, lower = (flint.arb_poly(p) for p in (polynomial.derivative(), before))
             weights = [steps.rows[-1][0] / (slope(pole) * lower(pole)) for pole in poles]
-            weights += [flint.arb(at_infinity)] * (at_infinity > 0)
+            if at_infinity > 0:
+                weights.append(flint.arb(at_infinity))
             if all(value.rel_accuracy_bits() >= needed for value in poles + weights):
                 rounded = [
                     tuple(Decimal(v.str(digits, radius=False)) for v in vs)
                     for vs in (poles, weights)
                 ]
-                infinity = (Decimal("Infinity"),) * (at_infinity > 0)
+                infinity = (Decimal("Infinity"),) if at_infinity > 0 else ()
                 return ExactVandermondeDecomposition(rounded[0] + infinity, rounded[1], digits)
 
 

@@ -42,7 +42,8 @@ def choose_method(signal: Array, kernels: Kernels, method: str) -> tuple[str, in
         return method, length
     transformed = sum(math.prod(kernel.shape[:-1]) for kernel, _ in kernels) + rows
     # A result of length 1 needs no inverse transform.
-    by_fft = _FFT_CALL + _FFT_ENTRY * signal.shape[-1] * (transformed - 0.95 * rows * (length == 1))
+    saved = 0.95 * rows if length == 1 else 0  # one entry needs no inverse transform
+    by_fft = _FFT_CALL + _FFT_ENTRY * signal.shape[-1] * (transformed - saved)
     if matrix_products.nanoseconds(signal, kernels) < (by_fft if method == "auto" else math.inf):
         return "matrix", length
     return "fft" if method == "auto" and not is_readable(signal) else method, length
