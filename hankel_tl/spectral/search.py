@@ -27,7 +27,7 @@ from hankel_tl.spectral.quotient import Quotient, starting_points
 _PRODUCT_ERROR = 2e-10
 """Twice the relative error that an entry of a product may have."""
 _STARTS, _MOST_STARTS = 24, 600
-"""For each dimension, and in all. benchmarks/solvers.py counts how often they miss the extreme."""
+"""For each dimension, and in all. Local extremes multiply with the dimension."""
 _NEWTON_STARTS, _MOST_NEWTON = 400, 4000
 """The same for Newton's method, under which the largest values have small basins."""
 _BATCH_ENTRIES, _SOLVE_WORK = 2**19, 2**26

@@ -69,9 +69,8 @@ class Search:
             return best._replace(model=model)
         rivals = [Outcome(model, whole.squared_error(model), False, best.damping)]
         del model
-        if (
-            self.copies == 1 and size * self.rank <= _RACES_PARAFAC
-        ):  # so that parafac never does better
+        # So that parafac never does better.
+        if self.copies == 1 and size * self.rank <= _RACES_PARAFAC:
             rivals.append(self._outcome(whole, self._as_parafac(on_whole)))
         # Only gains beyond the compression are left, so the steps are few but dear.
         steps = min(self.n_iter_max, max(int(_POLISHING_WORK / (size * self.rank)), 3))

@@ -61,7 +61,7 @@ class Starts:
         for count in range(len(vectors), 0, -1):
             shift = np.linalg.lstsq(before[:count, :count], across[:count, :count])[0]
             poles, mixing = np.linalg.eig(shift)
-            terms = int(np.where(poles.imag == 0, 1, order / 2).sum()) if real else count
+            terms = _term_count(poles, order, real)
             found[count] = terms, poles, mixing
             if terms <= self.rank:
                 break
@@ -114,6 +114,11 @@ class Starts:
         return model.scaled(np.where(weights == 0, 1e-20, weights))
 
 
+def _term_count(poles: np.ndarray, order: int, is_real: bool) -> int:
+    """In a real model, a conjugate pair takes `order` terms: see `real_terms`."""
+    return int(np.where(poles.imag == 0, 1, order / 2).sum()) if is_real else len(poles)
+
+
 def _unit(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
@@ -133,7 +138,7 @@ def exact_model(tensor: HankelTensor, rank: int, copies: int, tick: Tick) -> Out
             return None
     found = expansion(h, np.finfo(float), 0, None, tick)
     poles, is_real = found.poles, h.dtype.kind == "f"
-    terms = np.where(poles.imag == 0, 1, order / 2).sum() if is_real else len(poles)
+    terms = _term_count(poles, order, is_real)
     if terms > rank or any(len(group) > 1 for group in found.coefficients):
         return None
     with np.errstate(all="ignore"):

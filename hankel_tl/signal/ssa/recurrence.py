@@ -14,7 +14,7 @@ _LEAST_ROOM = 1e-10
 """The patterns must leave this much of the last place in the window, or it is undetermined."""
 
 # A forecast may leave the past's range by this share of it, and by this many times what a straight
-# line through that range would add. Tuned on the monthly series of benchmarks/forecasts.py.
+# line through that range would add. benchmarks/forecasts.py counts the warnings that result.
 _SLACK, _STEEPNESS = 0.25, 2
 _CLEAN = 1e-6
 """Components that leave under this share of the data are trusted to grow as a parabola might."""
