@@ -5,6 +5,7 @@ import importlib.util
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -136,3 +137,29 @@ def graded(faintest, length=400):
     """Two tones, of which the second is this much the smaller."""
     k = np.arange(length)
     return np.cos(0.5 * k) + faintest * np.cos(1.7 * k + 1)
+
+
+@contextlib.contextmanager
+def noting_doubts():
+    """Collect the accuracy warnings, of which there may be none. Any other is still an error."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", htl.AccuracyWarning)
+        yield caught
+
+
+DEGENERATE = {
+    "zeros": (0, lambda t, tone: 0 * t),
+    "constant": (1, lambda t, tone: 1 + 0 * t),
+    "decay": (1, lambda t, tone: np.exp(-3 * t)),
+    "ramp": (2, lambda t, tone: t),
+    "tone": (2, lambda t, tone: tone),
+    "decay and faint tone": (3, lambda t, tone: np.exp(-3 * t) + tone / 100),
+    "impulse": (3, lambda t, tone: 1.0 * (t == t[2])),
+}
+"""Flat, sparse and exactly low-rank records, each with its rank."""
+
+
+def degenerate(family, length, seed=0):
+    k, random = np.arange(length), np.random.default_rng(seed)
+    tone = np.cos(random.uniform(0.2, 2.8) * k)
+    return DEGENERATE[family][1](random.uniform(0.5, 1.5) * k / k[-1], tone)
