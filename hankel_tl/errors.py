@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterable
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from numpy.linalg import LinAlgError
 
 from hankel_tl.call_stack import depth_of_user
@@ -86,6 +87,11 @@ def as_integer(value: Any, name: str, minimum: int | None = 1) -> int:
     return number
 
 
+def is_sequence(value: Any) -> bool:
+    """Whether `value` holds several values. Unlike `np.ndim`, this takes a ragged list."""
+    return isinstance(value, list | tuple | range) or np.ndim(value) > 0
+
+
 def as_integers(values: Any, name: str, minimum: int = 1) -> tuple[int, ...]:
     """Return a sequence of integers as a tuple."""
     try:
@@ -98,8 +104,15 @@ def as_integers(values: Any, name: str, minimum: int = 1) -> tuple[int, ...]:
 def as_selection(values: Any, name: str, count: int) -> list[int]:
     """Return one position, a slice or a sequence of them as distinct positions below `count`."""
     if isinstance(values, slice):
+        for end in (values.start, values.stop, values.step):
+            if end is not None and not hasattr(end, "__index__"):
+                raise HankelTypeError(f"A slice of {name} must be of integers, not {values}.")
+        if values.step == 0:
+            raise HankelValueError(f"A slice of {name} cannot have a step of 0.")
         return list(range(count)[values])
     several = isinstance(values, Iterable) and getattr(values, "ndim", 1) > 0
+    if isinstance(values, range):  # a longer one is out of range, and may be too long to list
+        values = values[: 2 * count + 1]
     given = [as_integer(value, name, None) for value in (values if several else [values])]
     if outside := [number for number in given if not -count <= number < count]:
         raise HankelIndexError(f"{name} holds {outside[0]}, but the rank is {count}.")

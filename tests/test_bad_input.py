@@ -293,3 +293,27 @@ def test_mixed_precision_takes_the_wider(backend):
     assert host(single.apply(noise(5))).dtype == np.float64
     assert host(single.apply(noise(5, True).astype("complex64"))).dtype == np.complex64
     assert (2.0 * single).dtype == single.dtype
+
+
+def test_ragged_and_malformed_options():
+    counts, picture, ragged = 3 + 100 * 0.9 ** np.arange(40), noise((12, 12)), ((4, 4), 4)
+    fit = htl.fit_exponentials(counts, 2)
+    for call, cause in [
+        (lambda: htl.fit_exponentials(counts, 1, weights=["poisson"]), 'one word "poisson"'),
+        (lambda: htl.fit_exponentials(counts, 1, weights=[None] * 40), "must be numbers"),
+        (lambda: htl.fit_exponentials(1e298 * counts, 1, weights="poisson"), "Scale them"),
+        (lambda: htl.denoise(picture, 2, window=ragged), "window must be an integer"),
+        (lambda: htl.complete(picture, ragged), "window must be an integer"),
+        (lambda: htl.hankelize(picture, 4, axis=ragged), "axis"),
+        (lambda: htl.fit_exponentials(picture, 2, axis=(0, 1), window=ragged), "window"),
+        (lambda: htl.fit_exponentials(picture, 2, axis=(0, 1), dt=ragged), "dt"),
+        (lambda: htl.hankelize(picture).sum(ragged), "mode"),
+        (lambda: fit.predict([0], terms=slice("a")), "slice of terms"),
+        (lambda: fit.predict([0], terms=slice(0, 1, 0)), "step of 0"),
+        (lambda: fit.predict([0], terms=range(10**10)), "rank is 2"),
+        (lambda: fit.predict([0], terms=[np.array([[0], [1, 1]], object)]), "terms"),
+        (lambda: fit.predict(range(10**10)), "a part at a time"),
+        (lambda: fit.prediction_error(range(10**30)), "a part at a time"),
+    ]:
+        with pytest.raises(htl.HankelError, match=cause):
+            call()

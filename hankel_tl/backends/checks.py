@@ -10,10 +10,13 @@ import numpy as np
 
 from hankel_tl.backends.arrays import Array, is_finite, is_torch, needs_gradient, to_numpy
 from hankel_tl.errors import HankelOverflowError, HankelTypeError, HankelValueError, warn
+from hankel_tl.limits import check_size
 
 WORKING_DTYPES = ("float32", "float64", "complex64", "complex128")
 
 _KEPT = frozenset(map(np.dtype, WORKING_DTYPES))
+_LONG_RANGE = 2**28
+"""NumPy lists a range before it converts it, which takes 10 GB at this length."""
 
 
 def as_array(data: Any, name: str) -> Array:
@@ -22,6 +25,8 @@ def as_array(data: Any, name: str) -> Array:
         return data
     if is_torch(data):
         return _checked_torch(data, name)
+    if isinstance(data, range) and (count := (data.stop - data.start) // data.step) > _LONG_RANGE:
+        check_size(8 * count, f"{name}, a range of {count:,} numbers,", "Take it a part at a time")
     data, masked = unmasked(data, name)
     if masked is not None:
         raise HankelValueError(f"{name} has masked entries. Fill them first, as with .filled(0).")

@@ -18,6 +18,7 @@ from hankel_tl.errors import (
     HankelValueError,
     as_integer,
     as_integers,
+    is_sequence,
 )
 
 MAX_ORDER = 100_000
@@ -175,7 +176,7 @@ class Layout:
 
     def modes(self, modes: Any) -> list[int]:
         """Validate one mode number or several distinct ones."""
-        checked = [self.mode(mode) for mode in (modes if np.ndim(modes) else [modes])]
+        checked = [self.mode(mode) for mode in (modes if is_sequence(modes) else [modes])]
         if len(set(checked)) < len(checked):
             raise HankelValueError(f"The modes {modes} name one mode twice.")
         return checked

@@ -15,7 +15,7 @@ from hankel_tl.core.lazy import LazyArray, densified, implements
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, unfolded
 from hankel_tl.dispatch.elementwise import elementwise, with_optional
-from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, require
+from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, is_sequence, require
 
 implements("elementwise")(elementwise)
 implements("shape")(lambda array: array.shape)
@@ -131,7 +131,9 @@ def new_mode(array: LazyArray, axis: int) -> Any:
 
 @implements("reshape")
 def reshape(array: LazyArray, shape: Any) -> Any:
-    sizes = [as_integer(size, "Each size", -1) for size in (shape if np.ndim(shape) else [shape])]
+    sizes = [
+        as_integer(size, "Each size", -1) for size in (shape if is_sequence(shape) else [shape])
+    ]
     total, known = math.prod(array.shape), abs(math.prod(sizes))
     if sizes.count(-1) == 1 and known and total % known == 0:
         sizes[sizes.index(-1)] = total // known

@@ -6,10 +6,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
-from hankel_tl.errors import HankelValueError, as_integer, as_integers
+from hankel_tl.errors import HankelValueError, as_integer, as_integers, is_sequence
 from hankel_tl.matrix.svd_autograd import low_rank_filter
 from hankel_tl.nn.layer import Layer
 
@@ -45,7 +44,7 @@ class LowRankFilter(Layer):
         self.window: Any = None
         if window is None:
             return
-        if np.ndim(window) == 0:
+        if not is_sequence(window):
             self.window = rows = as_integer(window, "window")
         else:
             self.window = as_integers(window, "window")

@@ -24,6 +24,7 @@ SETTLED = 0.03
 _FIRST_FLOOR, _FALL, _LAST_FLOOR = 1.0, 0.1, 1e-3
 """The least variance that a sample is given. A fit may dip below zero, and one count there would
 then outweigh all others, so the floor falls by degrees."""
+_MOST_COUNTS = 1e153  # whose square is finite
 _UNDAMPED_ROUNDS = 5
 """A fit that takes longer is swinging about zero, so it then moves only half way."""
 
@@ -33,6 +34,10 @@ def check_counts(data: np.ndarray) -> None:
         raise HankelValueError(
             'weights="poisson" is for counts, but the signal has negative or complex values. Pass '
             "the counts as they were taken, and fit their background with trend=0."
+        )
+    if (data > _MOST_COUNTS).any():
+        raise HankelValueError(
+            f'Counts above {_MOST_COUNTS:.0e} overflow under weights="poisson". Scale them down.'
         )
 
 

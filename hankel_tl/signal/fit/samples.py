@@ -11,7 +11,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
-from hankel_tl.errors import HankelValueError
+from hankel_tl.errors import HankelTypeError, HankelValueError
 from hankel_tl.hints import ArrayLike
 from hankel_tl.linalg.projection import blocks
 from hankel_tl.signal.records.gaps import interpolated
@@ -153,7 +153,11 @@ def checked_weights(record: Record, weights: ArrayLike | None) -> np.ndarray | N
     """One for each sample, arranged as the samples are."""
     if weights is None:
         return None
-    values = checks.as_array(record.frame.per_sample(weights, "weights", 0) * 1, "weights")
+    values = record.frame.per_sample(weights, "weights", 0)
+    try:
+        values = checks.as_array(values * 1, "weights")
+    except TypeError:
+        raise HankelTypeError('weights must be numbers, or the one word "poisson".') from None
     used = values[~np.isnan(record.frame.arranged(arrays.to_numpy(record.values), np.nan))]
     if values.dtype.kind == "c" or not (np.isfinite(used) & (used >= 0)).all():
         raise HankelValueError(

@@ -13,7 +13,14 @@ import numpy as np
 
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
-from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, as_integers, warn
+from hankel_tl.errors import (
+    HankelTypeError,
+    HankelValueError,
+    as_integer,
+    as_integers,
+    is_sequence,
+    warn,
+)
 from hankel_tl.hints import ArrayLike, Axis, DataLike, Window
 from hankel_tl.limits import check_size
 from hankel_tl.signal.records.cells import as_numbers
@@ -54,7 +61,7 @@ class Frame:
 
     def window(self, window: Any, minimum: int = 1) -> tuple[int, ...]:
         """Validate a window: one extent for each embedded axis, or one for all."""
-        sizes = window if np.ndim(window) else [window] * len(self.axes)
+        sizes = window if is_sequence(window) else [window] * len(self.axes)
         sizes = as_integers(sizes, "window", minimum)
         if len(sizes) != len(self.axes) or any(np.greater(sizes, self.lengths)):
             raise HankelValueError(
@@ -192,7 +199,7 @@ def _as_ones_and_zeros(values: Any) -> Any:
 
 
 def _default_axes(ndim: int, window: Any, labels: Labels, every_axis: bool) -> tuple[int, ...]:
-    levels = len(window) if np.ndim(window) else 1
+    levels = len(window) if is_sequence(window) else 1
     if levels == 1 and "time" in labels.dimensions:
         return (labels.dimensions.index("time"),)
     if every_axis and not labels.is_table:
@@ -225,7 +232,7 @@ def _warn_if_a_column_is_blank(values: Array, labels: Labels) -> None:
 
 
 def _axes(axis: Any, ndim: int, names: tuple[Any, ...]) -> tuple[int, ...]:
-    given = list(axis) if np.ndim(axis) else [axis]
+    given = list(axis) if is_sequence(axis) else [axis]
     numbers = [
         names.index(a) if isinstance(a, str) and a in names else as_integer(a, "axis", None)
         for a in given
