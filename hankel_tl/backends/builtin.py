@@ -6,6 +6,7 @@ import importlib.util
 import os
 import sys
 import threading
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,20 @@ class TorchFFT(_Builtin):
         return sys.modules["torch"].fft.irfft(x, n, dim=axis)
 
 
+class ComplexOnlyTorchFFT(TorchFFT):
+    """For torch's compilers before 2.8, which have no real FFT for sizes that vary."""
+
+    def rfft(self, x: Array, axis: int, workers: int) -> Array:
+        torch = sys.modules["torch"]
+        return torch.fft.fft(torch.complex(x, torch.zeros_like(x)))[..., : x.shape[-1] // 2 + 1]
+
+    def irfft(self, x: Array, n: int, axis: int, workers: int) -> Array:
+        torch = sys.modules["torch"]
+        k = torch.arange(x.shape[-1], device=x.device)
+        doubled = x * (1 + ((k > 0) & (2 * k < n)))
+        return torch.fft.ifft(doubled, n).real
+
+
 class DuccFFT(_Builtin):
     name, module = "ducc", "ducc0"
 
@@ -105,11 +120,25 @@ class DuccFFT(_Builtin):
         )
 
 
+@dataclass
+class _Plan:
+    run: Any
+    is_measured: bool
+    entries: int = 0
+    """How many it has transformed."""
+
+
 class FFTWFFT(_Builtin):
-    """Measured FFTW plans. A plan owns its buffers, so each thread keeps its own plans."""
+    """FFTW plans. A plan owns its buffers, so each thread keeps its own plans.
+
+    Measuring the quickest plan takes up to seconds, and most shapes are seen only a few times. So
+    a plan is first estimated, and is measured once it has done work that would repay that.
+    """
 
     name = module = "pyfftw"
     MAX_PLANS = 12
+    MEASURE_AFTER = 50_000_000
+    """Entries, which take about as long to transform as a plan takes to measure."""
 
     def __init__(self) -> None:
         self._local, self._process = threading.local(), os.getpid()
@@ -120,27 +149,41 @@ class FFTWFFT(_Builtin):
             workers = 1
         plans = vars(self._local).setdefault("plans", {})
         key = (kind, x.shape, x.dtype, n, axis, workers)
-        in_place = kind in ("fft", "ifft")
-        if key in plans:
-            plan = plans.pop(key)
-        else:
-            # Planning overwrites its input, so it gets a buffer of its own.
-            aligned = pyfftw.empty_aligned(x.shape, x.dtype)
-            if in_place:
-                direction = "FFTW_FORWARD" if kind == "fft" else "FFTW_BACKWARD"
-                plan = pyfftw.FFTW(aligned, aligned, (axis,), direction, threads=workers)
-            else:
-                build = getattr(pyfftw.builders, kind)
-                plan = build(aligned, n, axis, planner_effort="FFTW_MEASURE", threads=workers)
+        plan = plans.pop(key, None)
+        if plan is None or (not plan.is_measured and plan.entries > self.MEASURE_AFTER):
+            effort = "FFTW_ESTIMATE" if plan is None else "FFTW_MEASURE"
+            try:
+                plan = _Plan(self._planned(*key, effort), is_measured=plan is not None)
+            except RuntimeError:  # MKL, if loaded first, answers for FFTW and plans fewer shapes
+                return getattr(SCIPY, kind)(x, *([] if n is None else [n]), axis, workers)
         plans[key] = plan
+        plan.entries += x.size
         if len(plans) > self.MAX_PLANS:
             del plans[next(iter(plans))]
-        if x.strides != plan.input_strides or x.ctypes.data % plan.input_alignment:
+        if x.strides != plan.run.input_strides or x.ctypes.data % plan.run.input_alignment:
             x, given = pyfftw.empty_aligned(x.shape, x.dtype), x
             x[...] = given
-        return plan(
-            x, x if in_place else pyfftw.empty_aligned(plan.output_shape, plan.output_dtype)
-        )
+        if kind in ("fft", "ifft"):
+            return plan.run(x, x)
+        return plan.run(x, pyfftw.empty_aligned(plan.run.output_shape, plan.run.output_dtype))
+
+    def _planned(
+        self,
+        kind: str,
+        shape: tuple[int, ...],
+        dtype: Any,
+        n: int | None,
+        axis: int,
+        workers: int,
+        effort: str,
+    ) -> Any:
+        pyfftw = require(self.module, self.name)
+        buffer = pyfftw.empty_aligned(shape, dtype)  # planning overwrites its input
+        if kind in ("fft", "ifft"):
+            direction = "FFTW_FORWARD" if kind == "fft" else "FFTW_BACKWARD"
+            return pyfftw.FFTW(buffer, buffer, (axis,), direction, (effort,), workers)
+        build = getattr(pyfftw.builders, kind)
+        return build(buffer, n, axis, planner_effort=effort, threads=workers)
 
     def fft(self, x: Array, axis: int, workers: int) -> Array:
         return self._run("fft", x, None, axis, workers)

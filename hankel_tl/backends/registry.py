@@ -17,10 +17,16 @@ from hankel_tl.backends.builtin import BUILTINS, SCIPY, TORCH
 from hankel_tl.backends.hookspec import FFT
 from hankel_tl.errors import HankelValueError, warn
 
-_METHODS = ("serves", "fft", "ifft", "rfft", "irfft")
+_MEMBERS = ("name", "serves", "fft", "ifft", "rfft", "irfft")
 
 _chosen: FFT | None = None
 _in_context: ContextVar[FFT | None] = ContextVar("hankel_tl_fft", default=None)
+_given: dict[str, FFT] = {}
+"""The plugins that came as objects, so that `set_fft(get_fft())` can return to one."""
+
+
+def _missing_from(fft: Any) -> str:
+    return ", ".join(name for name in _MEMBERS if not hasattr(fft, name))
 
 
 @functools.cache
@@ -46,8 +52,8 @@ def _discover() -> tuple[dict[str, FFT], tuple[str, ...]]:
             if not caller.get_hookimpls():
                 raise TypeError("it has no hankel_tl_fft function marked with hookimpl")
             for fft in caller():
-                if missing := [name for name in _METHODS if not hasattr(fft, name)]:
-                    raise TypeError(f"it lacks {', '.join(missing)}")
+                if missing := _missing_from(fft):
+                    raise TypeError(f"it lacks {missing}")
                 if found.setdefault(fft.name, fft) is not fft:
                     raise ValueError(f"the name {fft.name!r} is taken")
         except Exception as error:
@@ -64,13 +70,30 @@ def _plugins() -> dict[str, FFT]:
 
 
 def _named(name: str, source: str = "") -> FFT:
-    plugins = _plugins()
+    plugins = _given | _plugins()
     if isinstance(name, str) and name in plugins:
         return plugins[name]
     message = f"Unknown FFT {name!r}{source}. The known ones are {', '.join(sorted(plugins))}."
     if name in ("ducc", "pyfftw", "torch"):
         message += f' In your clone of hankel_tl, run: pip install ".[{name}]"'
     raise HankelValueError(message)
+
+
+def _resolved(fft: str | FFT) -> FFT:
+    """The plugin of this name, or the object itself once it is checked."""
+    if isinstance(fft, str) or not any(hasattr(fft, member) for member in _MEMBERS):
+        return _named(fft)  # type: ignore[arg-type]
+    if isinstance(fft, type):
+        raise HankelValueError(f"Pass an object of the plugin's class, as in {fft.__name__}().")
+    if missing := _missing_from(fft):
+        raise HankelValueError(
+            f"This FFT plugin lacks {missing}. It needs all of {', '.join(_MEMBERS)}: "
+            "see docs/fft-plugins.md."
+        )
+    if not isinstance(fft.name, str):
+        raise HankelValueError(f"An FFT plugin's name must be a string, not {fft.name!r}.")
+    _given[fft.name] = fft
+    return fft
 
 
 def chosen() -> FFT:
@@ -91,7 +114,7 @@ def fft_for(array: Array) -> FFT:
 
 
 def available_ffts() -> list[str]:
-    """The names of the FFT plugins that are installed.
+    """The names of the FFT plugins that are installed, and of any object now chosen.
 
     Returns
     -------
@@ -103,7 +126,8 @@ def available_ffts() -> list[str]:
     >>> "scipy" in htl.available_ffts()
     True
     """
-    return sorted(_plugins())
+    in_use = (fft.name for fft in (_in_context.get(), _chosen) if fft is not None)
+    return sorted({*_plugins(), *in_use})
 
 
 def get_fft() -> str:
@@ -122,13 +146,14 @@ def get_fft() -> str:
     return chosen().name
 
 
-def set_fft(name: str | None) -> None:
+def set_fft(name: str | FFT | None) -> None:
     """Choose the FFT plugin for the whole process.
 
     Parameters
     ----------
-    name : str or None
-        One of `available_ffts()`. None goes back to `HANKEL_TL_FFT`, or else to "scipy".
+    name : str, plugin object or None
+        One of `available_ffts()`, or an object with a plugin's transforms, which need not be
+        installed. None goes back to `HANKEL_TL_FFT`, or else to "scipy".
 
     Returns
     -------
@@ -143,17 +168,17 @@ def set_fft(name: str | None) -> None:
     >>> htl.set_fft(None)
     """
     global _chosen
-    _chosen = None if name is None else _named(name)
+    _chosen = None if name is None else _resolved(name)
 
 
 @contextmanager
-def fft_context(name: str) -> Iterator[None]:
+def fft_context(name: str | FFT) -> Iterator[None]:
     """Choose the FFT plugin inside a `with` block, for this thread or task alone.
 
     Parameters
     ----------
-    name : str
-        One of `available_ffts()`.
+    name : str or plugin object
+        As for `set_fft`.
 
     Returns
     -------
@@ -166,7 +191,7 @@ def fft_context(name: str) -> Iterator[None]:
     ...     htl.get_fft()
     'numpy'
     """
-    token = _in_context.set(_named(name))
+    token = _in_context.set(_resolved(name))
     try:
         yield
     finally:

@@ -6,7 +6,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.fft import next_fast_len
+from scipy.fft import next_fast_len as next_fast_len
 
 from hankel_tl.backends import registry
 from hankel_tl.backends.arrays import (
@@ -39,6 +39,16 @@ def covering(size: int, array: Array) -> Transform:
     if size >= (SPLIT_TORCH_FROM if is_torch(array) else SPLIT_FROM) and is_readable(array):
         return FourStep(fft, *_split(-(-size // 2) if real else size), real)
     return Transform(fft, next_fast_len(size, real=True), real)
+
+
+def of_length(length: int, array: Array) -> Transform:
+    """The DFT of exactly this length, in the order of `numpy.fft`, for arrays like `array`."""
+    return Transform(registry.fft_for(array), length, not is_complex(array))
+
+
+def spectrum_of(x: Array, length: int) -> Array:
+    """The DFT along the last axis, padded to `length`: `rfft` if `x` is real, else `fft`."""
+    return of_length(length, x).forward(x)
 
 
 def workers_for(x: Array) -> int:

@@ -12,11 +12,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from scipy.fft import next_fast_len
-
 from hankel_tl.backends import arrays, registry
 from hankel_tl.backends.arrays import Array, conjugate, namespace, permute
-from hankel_tl.backends.transform import workers_for
+from hankel_tl.backends.transform import next_fast_len, workers_for
 
 _LARGEST_TILE, _LONGEST_SIDE = 2**15, 2**13
 """In samples of one channel. Larger FFTs leave the cache."""
@@ -141,8 +139,7 @@ class Lags:
                 short = x
                 x = arrays.zeros((*x.shape[:axis], tiling.size, *x.shape[axis + 1 :]), x)
                 x[_along(axis, slice(short.shape[axis]))] = short
-            transform = fft.fft if arrays.is_complex(x) else fft.rfft
-            x = transform(x, axis, workers_for(x))
+            x = _transformed(fft.fft if arrays.is_complex(x) else fft.rfft, x, axis)
         return x
 
     def _inverse(self, x: Array, kept: Sequence[slice | Array], real: bool) -> Array:
@@ -150,11 +147,19 @@ class Lags:
         fft = registry.fft_for(x)
         for axis, tiling, places in zip(self._axes, self._tilings, kept):
             if real and axis == self._axes[-1]:
-                x = fft.irfft(x, tiling.size, axis, workers_for(x))
+                x = _transformed(fft.irfft, x, axis, tiling.size)
             else:
-                x = fft.ifft(x, axis, workers_for(x))
+                x = _transformed(fft.ifft, x, axis)
             x = x[_along(axis, places)]
         return x
+
+
+def _transformed(transform: Callable[..., Array], x: Array, axis: int, *length: int) -> Array:
+    """A plugin takes only the last two axes, so those after `axis` are merged into one."""
+    before, after = x.shape[:axis], x.shape[axis + 1 :]
+    grid = x.reshape(*before, x.shape[axis], math.prod(after))
+    result = transform(grid, *length, -2, workers_for(x))
+    return result.reshape(*before, result.shape[-2], *after)
 
 
 def _along(axis: int, places: slice | Array) -> tuple[slice | Array, ...]:

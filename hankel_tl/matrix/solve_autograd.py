@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from scipy.fft import next_fast_len
-from torch import Tensor, fft
+from torch import Tensor
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.autograd import applied
+from hankel_tl.backends.transform import next_fast_len, of_length
 from hankel_tl.matrix.solving import solve
 
 
@@ -49,6 +49,5 @@ class Solve(torch.autograd.Function):
 
 def _convolved(a: Tensor, b: Tensor, start: int, stop: int) -> Tensor:
     """Entries of a circular convolution, in operations that every kind of `vmap` can map."""
-    length = next_fast_len(stop, real=True)
-    forward, inverse = (fft.fft, fft.ifft) if a.is_complex() else (fft.rfft, fft.irfft)
-    return inverse(forward(a, length) * forward(b, length), length).narrow(-1, start, stop - start)
+    transform = of_length(next_fast_len(stop, real=True), a)
+    return transform.inverse(transform.forward(a) * transform.forward(b), start, stop)

@@ -10,11 +10,9 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from scipy.fft import next_fast_len
-
-from hankel_tl.backends import arrays, registry
+from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, conjugate, namespace
-from hankel_tl.backends.transform import Transform
+from hankel_tl.backends.transform import Transform, next_fast_len, of_length
 from hankel_tl.core.layout import Layout
 from hankel_tl.matrix.compact import Side, sides
 
@@ -55,8 +53,7 @@ class HankelStack:
         norms = xp.linalg.vector_norm(flat * roots, axis=1, keepdims=True)
         norms = norms * float(counts.max()) ** 0.5
         flat = flat / xp.where(norms > 0, norms, 1.0)
-        real = not arrays.is_complex(flat)
-        transform = Transform(registry.fft_for(flat), next_fast_len(flat.shape[1], True), real)
+        transform = of_length(next_fast_len(flat.shape[1], True), flat)
         with arrays.quietly(flat):
             norms = norms * peaks
         grid, spectra = layout.generator_shape, transform.forward(flat)[:, None]

@@ -6,10 +6,10 @@ import math
 from typing import Any
 
 import torch
-from scipy.fft import next_fast_len
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.pointwise import power
+from hankel_tl.backends.transform import next_fast_len
 from hankel_tl.core.constructors import powers
 from hankel_tl.core.layout import as_order
 from hankel_tl.core.tensor import HankelTensor

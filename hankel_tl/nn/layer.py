@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from hankel_tl.backends import arrays, registry
-from hankel_tl.backends.builtin import TORCH, TorchFFT
+from hankel_tl.backends.builtin import TORCH, ComplexOnlyTorchFFT
 from hankel_tl.backends.transform import Transform
 from hankel_tl.errors import (
     HankelTypeError,
@@ -55,19 +55,7 @@ class Layer(torch.nn.Module):
         raise NotImplementedError
 
 
-class _ComplexOnlyFFT(TorchFFT):
-    """Older compilers have no real FFT for sizes that vary."""
-
-    def rfft(self, x: torch.Tensor, axis: int, workers: int) -> torch.Tensor:
-        return torch.fft.fft(torch.complex(x, torch.zeros_like(x)))[..., : x.shape[-1] // 2 + 1]
-
-    def irfft(self, x: torch.Tensor, n: int, axis: int, workers: int) -> torch.Tensor:
-        k = torch.arange(x.shape[-1], device=x.device)
-        doubled = x * (1 + ((k > 0) & (2 * k < n)))
-        return torch.fft.ifft(doubled, n).real
-
-
-_COMPILED_FFT = _ComplexOnlyFFT() if torch.__version__ < "2.8" else TORCH
+_COMPILED_FFT = ComplexOnlyTorchFFT() if torch.__version__ < "2.8" else TORCH
 
 
 def transform_for(length: int, x: torch.Tensor) -> Transform:

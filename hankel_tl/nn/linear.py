@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 import torch
-from scipy.fft import next_fast_len
 
+from hankel_tl.backends.transform import next_fast_len
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.errors import (
     HankelValueError,

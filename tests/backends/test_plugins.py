@@ -1,6 +1,7 @@
 import functools
 import importlib.metadata
 import inspect
+import itertools
 import shutil
 import sys
 import threading
@@ -9,11 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.fft
 
 import hankel_tl as htl
 from hankel_tl.backends import registry, threads, transform
-from hankel_tl.backends.builtin import BUILTINS
-from tests.helpers import ROOT, assert_close, noise, python, refused
+from hankel_tl.backends.builtin import BUILTINS, FFTWFFT
+from tests.helpers import ROOT, assert_close, noise, noting_doubts, python, refused
 
 BUILT_IN = ["numpy", "scipy", "ducc", "pyfftw"]
 
@@ -170,3 +172,91 @@ def test_registering_a_plugin_does_not_import_its_library(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyfftw", None)
     for plugin in BUILTINS:  # older releases of pluggy read every attribute
         assert inspect.getmembers(plugin)
+
+
+class Strict:
+    """NumPy's transforms, under the manual's promises, with a count of the calls."""
+
+    name = "strict"
+
+    def __init__(self):
+        self.calls, self._own = 0, {n: getattr(np.fft, n) for n in TRANSFORMS}
+
+    def serves(self, array):
+        return isinstance(array, np.ndarray)
+
+    def __getattr__(self, name):
+        if name not in TRANSFORMS:
+            raise AttributeError(name)
+
+        def transform(x, *arguments):
+            *length, axis, _ = arguments
+            assert axis in (-1, -2)
+            self.calls += 1
+            result = self._own[name](x, *length, axis=axis)
+            x[...] = np.nan  # a plugin may overwrite its input
+            return result
+
+        return transform
+
+
+TRANSFORMS = ("fft", "ifft", "rfft", "irfft")
+
+
+def test_every_transform_goes_through_an_object_along_the_last_two_axes(monkeypatch):
+    k, plugin = np.arange(400), Strict()
+    series = np.cos(0.3 * k) + 0.1 * noise(400)
+    gappy, volume = np.where(k % 7, series, np.nan), noise((12, 13, 14, 2))
+    red = np.cos(0.3 * k)[:, None] + 0.01 * noise((400, 4)).cumsum(axis=0)
+    covariance = htl.HankelTensor(0.9 ** abs(np.arange(-1999, 2000)), order=2)
+    jobs = [
+        lambda: htl.complete(gappy).values,
+        lambda: htl.forecast(series, 5).values,
+        lambda: htl.denoise(volume, 2, window=(2, 2, 2), axis=(0, 1, 2)),
+        lambda: htl.denoise(noise(20_000), 2, window=8),
+        lambda: np.hstack(htl.ssa(series, 2).groups()),
+        lambda: htl.fit_exponentials(red, 2, independent=True).frequency_error,
+        lambda: np.linalg.solve(covariance, np.ones(2000)),
+    ]
+    with noting_doubts():
+        expected = [job() for job in jobs]
+        for module, name in itertools.product((np.fft, scipy.fft), TRANSFORMS):
+            monkeypatch.setattr(module, name, None)
+        with htl.fft_context(plugin):
+            for job, result in zip(jobs, expected):
+                assert_close(job(), result, 1e-3)
+    assert plugin.calls
+
+
+def test_choosing_an_object():
+    plugin, H = Strict(), htl.HankelTensor(noise(1999), order=2)
+    htl.set_fft(plugin)
+    assert htl.get_fft() == "strict" and "strict" in htl.available_ffts()
+    htl.set_fft("numpy")
+    assert "strict" not in htl.available_ffts()
+    htl.set_fft("strict")
+    assert_close(H.apply(np.ones(1000)), np.correlate(H.generator, np.ones(1000)))
+    assert plugin.calls == 3
+    for bad, cause in [
+        (Strict, r"Strict\(\)"),
+        (types.SimpleNamespace(name="half", fft=None), "lacks serves, ifft"),
+        (3, "Unknown FFT"),
+    ]:
+        with refused(ValueError, cause):
+            htl.set_fft(bad)
+
+
+def test_fftw_measures_only_plans_in_long_use_and_survives_a_planner_that_fails(monkeypatch):
+    plugin, efforts, x = FFTWFFT(), [], noise((3, 64))
+    planned = plugin._planned
+    monkeypatch.setattr(plugin, "MEASURE_AFTER", 2 * x.size)
+    monkeypatch.setattr(plugin, "_planned", lambda *a: efforts.append(a[-1]) or planned(*a))
+    for _ in range(8):
+        assert_close(plugin.rfft(x.copy(), -1, 1), np.fft.rfft(x))
+    assert efforts == ["FFTW_ESTIMATE", "FFTW_MEASURE"]
+
+    def failing(*arguments):
+        raise RuntimeError("the planner returned NULL")
+
+    monkeypatch.setattr(plugin, "_planned", failing)
+    assert_close(plugin.irfft(np.fft.rfft(x), 64, -1, 1), x)

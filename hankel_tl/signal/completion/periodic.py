@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hankel_tl.backends.transform import spectrum_of
 from hankel_tl.convolution.correlator import convolve
 
 _LONGEST, _MOST_PERIODS = 20_000, 1000
@@ -56,7 +57,7 @@ def _periods(missing: np.ndarray) -> Iterator[float]:
         1:_MOST_PERIODS
     ].tolist()
     # Gaps that the data cause, such as readings below a limit, keep to the data's own period.
-    power = abs(np.fft.rfft(gaps - gaps.mean(), _PADDING * length)) ** 2
+    power = abs(spectrum_of(gaps - gaps.mean(), _PADDING * length)) ** 2
     peak = int(power.argmax())
     by_chance = length * gaps.var() * (math.log(length) + _MARGIN)
     if peak >= _FEWEST_CYCLES * _PADDING and power[peak] > by_chance:

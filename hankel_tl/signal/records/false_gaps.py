@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hankel_tl.backends.transform import spectrum_of
 from hankel_tl.errors import warn
 from hankel_tl.guards import NEGLIGIBLE
 from hankel_tl.signal.records.time_grid import elapsed, lies_in_a_band, rounding_unit
@@ -80,7 +81,7 @@ def _regular_pattern(ticks: np.ndarray) -> np.ndarray | None:
     # Some rows are really missing. The pattern's frequency is then a peak of the periodogram.
     taken = np.bincount(ticks.astype(int))
     length = _PADDING * len(taken)
-    frequency = abs(np.fft.rfft(taken - taken.mean(), length)).argmax() / length
+    frequency = abs(spectrum_of(taken - taken.mean(), length)).argmax() / length
     positions = _places(ticks, 1 / (1 - frequency))
     if positions is None or ticks[-1] - positions[-1] < max(skipped / 2, _FEWEST_REGULAR_SKIPS):
         return None
@@ -110,7 +111,7 @@ def _tone_evidence(series: np.ndarray, positions: np.ndarray, stamped: np.ndarra
     values = series[seen].real / abs(series[seen]).max()
     on_grid = np.bincount(positions[seen], values - values.mean())
     spacing = 2 * np.pi / (_PADDING * len(on_grid))
-    peak = spacing * abs(np.fft.rfft(on_grid, _PADDING * len(on_grid))).argmax()
+    peak = spacing * abs(spectrum_of(on_grid, _PADDING * len(on_grid))).argmax()
 
     def squares(frequency: float, times: np.ndarray) -> float:
         table = np.column_stack([times**0, np.cos(frequency * times), np.sin(frequency * times)])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hankel_tl.backends.transform import spectrum_of
 from hankel_tl.guards import UNDERFLOW
 
 _LEAST_SIZE_RATIO, _RELATED, _UNMISTAKABLE = 0.1, 0.5, 0.85
@@ -59,8 +60,8 @@ def _median_frequencies(component: np.ndarray) -> list[float]:
     """Along each axis, the size of frequency that has half of the power below it."""
     medians, component = [], component / (abs(component).max() or 1)
     for axis, length in enumerate(component.shape[1:], 1):
-        power = abs(np.fft.fft(component, axis=axis)) ** 2
-        power = np.moveaxis(power, axis, 0).reshape(length, -1).sum(axis=1)
+        rows = np.moveaxis(component, axis, -1).reshape(-1, length)
+        power = (abs(spectrum_of(rows + 0j, length)) ** 2).sum(axis=0)
         bins = np.arange(length)
         below = np.cumsum(np.bincount(np.minimum(bins, length - bins), power))
         medians.append(float(np.searchsorted(below, below[-1] / 2)) / length)

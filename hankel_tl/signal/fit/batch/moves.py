@@ -9,11 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.fft import next_fast_len
 
-from hankel_tl.backends import registry
 from hankel_tl.backends.arrays import to_single
-from hankel_tl.backends.transform import Transform
+from hankel_tl.backends.transform import next_fast_len, spectrum_of
 from hankel_tl.guards import TINY
 from hankel_tl.linalg.dense import back_substituted
 from hankel_tl.matrix.stack import in_blocks
@@ -59,7 +57,7 @@ def recounted(model: ExponentialModel, samples: Samples) -> Iterator[tuple[np.nd
         return
     length = next_fast_len(2 * _PADDING * model.length, real=True)
     weights = samples.roots[:, 0] ** 2
-    window = abs(Transform(registry.fft_for(weights), length, True).forward(weights))
+    window = abs(spectrum_of(weights, length))
     window = np.column_stack([window, window[:, -2]]) / window[:, :1]
     lobes = window[:, 1:-1] * (window[:, 1:-1] > np.maximum(window[:, :-2], window[:, 2:]))
     rows = np.flatnonzero(lobes.max(axis=1) > _ALIASING)
@@ -122,10 +120,9 @@ def _best_candidate(
         poles.append(np.broadcast_to(np.exp(-decays), overlaps.shape))
     if model.constraint != "real" and (may_be_a_pair or not model.real):
         length = next_fast_len(_PADDING * model.length, real=True)
-        transform = Transform(registry.fft_for(residual), length, model.real)
         sizes = abs(residual).max(axis=1)[:, None, None] + TINY
         windowed = to_single(samples.weighted(weighted * (residual[:, None] / sizes)))
-        spectra = abs(transform.forward(windowed))
+        spectra = abs(spectrum_of(windowed, length))
         bins = spectra.argmax(axis=2)
         if model.real:  # a pair, which has two columns of half the energy
             bins, energies = bins.clip(1, (length - 1) // 2), energies / 2

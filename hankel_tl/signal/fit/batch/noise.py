@@ -11,9 +11,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import fft, next_fast_len
 
 from hankel_tl.backends.arrays import conjugate, to_single
+from hankel_tl.backends.transform import next_fast_len, spectrum_of
 from hankel_tl.guards import TINY, UNDERFLOW
 from hankel_tl.linalg.dense import back_substituted
 from hankel_tl.linalg.projection import squared_norms
@@ -156,7 +156,7 @@ def _in_red_noise(basis: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     length = next_fast_len(samples + min(samples, math.ceil(_FORGOTTEN * memory)))
     delays = np.exp(-2j * np.pi * np.arange(length) / length)
     roots = np.sqrt((1 - abs(correlation) ** 2) / length) / abs(1 - correlation * delays)
-    spectra = fft(basis, length)
+    spectra = spectrum_of(basis + 0j, length)
     spectra *= to_single(roots[:, None])
     covariance = spectra.conj() @ spectra.mT
     return covariance.real if basis.dtype.kind == "f" else covariance

@@ -14,11 +14,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import next_fast_len
 
-from hankel_tl.backends import registry
 from hankel_tl.backends.arrays import conjugate
-from hankel_tl.backends.transform import Transform
+from hankel_tl.backends.transform import next_fast_len, spectrum_of
 from hankel_tl.guards import TINY
 from hankel_tl.matrix.stack import in_blocks
 from hankel_tl.signal.fit.model import ExponentialModel, decay_rates
@@ -82,10 +80,9 @@ def _loudest(rows: np.ndarray, padding: int, count: int) -> Iterator[float]:
     """The angular frequencies of the periodogram's highest peaks."""
     real = rows.dtype.kind == "f"
     length = 2 * next_fast_len(padding * rows.shape[1] // 2 + 4, real=True)
-    transform = Transform(registry.fft_for(rows), length, real)
     power = np.zeros(length // 2 + 1 if real else length)
     for block in in_blocks(len(rows), length):
-        power += (abs(transform.forward(rows[block])) ** 2).sum(axis=0)
+        power += (abs(spectrum_of(rows[block], length)) ** 2).sum(axis=0)
     # A real signal's spectrum is mirrored at its ends, and a complex one's wraps round.
     around = np.concatenate([power[[1 if real else -1]], power, power[[-2 if real else 0]]])
     peaks = np.flatnonzero((power > around[:-2]) & (power >= around[2:]))
