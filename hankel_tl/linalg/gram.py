@@ -110,8 +110,14 @@ class Eigenpairs(NamedTuple):
         half = dropped @ turns @ conjugate(kept).mT
         return half + conjugate(half).mT
 
-    def resolvent(self, rank: int, rows: Array) -> Array:
-        """Row i times about the inverse of σᵢ² - A Aᴴ, outside the kept vectors."""
-        dropped, xp = self.vectors[..., rank:], namespace(rows)
-        gaps = self.squares[:, :rank, None] - self.squares[:, None, rank:] + self.blur[..., None]
-        return (rows @ conjugate(dropped) / xp.where(gaps > 0, gaps, 1.0)) @ dropped.mT
+    def resolvent(self, kept: Array, rows: Array) -> Array:
+        """Multiply row i by about the inverse of σᵢ² - R Rᴴ, where R is A less its `kept` terms.
+
+        `kept` is a mask of shape (batch, rank). The map is positive definite on the whole space,
+        as a preconditioner must be, even where the blur has mixed kept and dropped vectors.
+        """
+        rank, xp = kept.shape[1], namespace(rows)
+        leading = self.squares[:, :rank]
+        of_rest = xp.concat([xp.where(kept, 0.0, leading), self.squares[:, rank:]], axis=1)
+        gaps = abs(leading[..., None] - of_rest[:, None]) + self.blur[..., None]
+        return (rows @ conjugate(self.vectors) / xp.where(gaps > 0, gaps, 1.0)) @ self.vectors.mT

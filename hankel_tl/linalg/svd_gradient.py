@@ -15,6 +15,9 @@ Each gradient is returned as two sets of rows, and is `left.mT @ right`.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, conjugate, namespace
 from hankel_tl.linalg.batched_svd import BatchTriplets, Matrices, negligible
@@ -103,7 +106,9 @@ def _assembled(
     kept = terms.values[..., None] > 0
     sizes = xp.where(kept, terms.values[..., None], 1.0)
     g, f = _outside(g, left) * kept, _outside(f, right) * kept
-    a = _solved(matrices, left, sizes, sizes * g + _outside(matrices.times(f), left), pairs)
+    target = sizes * g + _outside(matrices.times(f), left)
+    resolvent = None if pairs is None else partial(pairs.resolvent, kept[..., 0])
+    a = _solved(matrices, left, sizes, target, resolvent)
     b = (f + _outside(matrices.T.times(a), right)) / sizes
     return xp.concat([inner.mT @ left + a, left], axis=1), xp.concat([right, b], axis=1)
 
@@ -113,7 +118,11 @@ def _outside(rows: Array, basis: Array) -> Array:
 
 
 def _solved(
-    matrices: Matrices, left: Array, sizes: Array, target: Array, pairs: Eigenpairs | None
+    matrices: Matrices,
+    left: Array,
+    sizes: Array,
+    target: Array,
+    resolvent: Callable[[Array], Array] | None,
 ) -> Array:
     """Conjugate gradients on σ² - R Rᴴ, for every term of every matrix at once."""
     xp, eps = namespace(target), arrays.eps(target)
@@ -122,10 +131,9 @@ def _solved(
     target = target / scale
 
     def preconditioned(rows: Array) -> Array:
-        if pairs is None:
+        if resolvent is None:
             return rows
-        solved = pairs.resolvent(left.shape[1], arrays.to_double(rows))
-        return _outside(arrays.like(solved, rows), left)
+        return _outside(arrays.like(resolvent(arrays.to_double(rows)), rows), left)
 
     residual = _outside(target, left)
     solution, direction = 0 * residual, preconditioned(residual)

@@ -9,8 +9,18 @@ import pytest
 import torch
 
 import hankel_tl as htl
+from hankel_tl.linalg import svd_gradient
 from hankel_tl.nn import HankelLinear, LowRankFilter
-from tests.helpers import assert_close, noise, real_and_complex, refused
+from tests.helpers import (
+    DEGENERATE,
+    assert_close,
+    degenerate,
+    dense_of,
+    noise,
+    noting_doubts,
+    real_and_complex,
+    refused,
+)
 
 
 def records(shape, complex_=False, seed=0):
@@ -212,3 +222,27 @@ def test_solvers_in_compiled_code(name):
     x = records((199,))
     pair = torch.compile(SOLVERS[name], backend="eager")(x), SOLVERS[name](x)
     assert_close(*(gradient(y.sum(), x) for y in pair))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize(("length", "window"), [(64, 4), (64, 16), (129, 122), (129, 64)])
+def test_spare_rank_passes_the_gradient_of_the_true_rank(monkeypatch, dtype, length, window):
+    monkeypatch.setattr(svd_gradient, "MAX_STEPS", 30)  # a solver that crawls is a fault too
+    probe = noise((window, length - window + 1))
+    for family, (own_rank, _) in DEGENERATE.items():
+        data = np.array([degenerate(family, length, seed) for seed in range(6)])
+        x = torch.tensor(data.astype(dtype), requires_grad=True)
+        with noting_doubts() as doubts:
+            U, S, Vh = htl.truncated_svd(htl.hankelize(x, window, axis=1), 4)
+            found = gradient(((U * S[:, None]) @ Vh * torch.tensor(probe)).sum().real, x)
+        if family == "impulse":  # whose kept values are equal
+            assert found.isfinite().all() and "are equal" in str(doubts[-1].message)
+            continue
+        for record, row in zip(data, found):
+            # The derivative of a truncation that drops nothing projects on the tangent space.
+            u, _, vh = np.linalg.svd(dense_of(record, probe.shape))
+            u, vh = u[:, own_rank:], vh[own_rank:]
+            tangent = np.fliplr(probe - u @ u.T @ probe @ vh.T @ vh)
+            expected = [tangent.trace(len(vh.T) - 1 - k) for k in range(length)]
+            tol = 2e-2 if dtype == "float32" else 1e-7
+            np.testing.assert_allclose(row, expected, atol=tol * abs(probe).max())
