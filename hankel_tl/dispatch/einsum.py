@@ -15,6 +15,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
+from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, implements
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.dispatch.batched_products import dense_if_released_so, is_better_dense, pair_product
@@ -50,7 +51,15 @@ def einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
         return dense_if_released_so(_contracted(tensor, own, others, output), tensor)
     if 0 in sizes.values() or tuple(map(sizes.get, own)) != tensor.shape:
         return NotImplemented
-    return _contracted(tensor, own, others, output)
+    return _with_axes_in_order(_contracted(tensor, own, others, output))
+
+
+def _with_axes_in_order(result: Any) -> Any:
+    """Number the generator's axes as the modes first meet them, as 0.2 released it."""
+    if not isinstance(result, HankelTensor):
+        return result
+    generator = arrays.permute(result.generator, list(dict.fromkeys(result.axes)))
+    return HankelTensor._of(generator, Layout.labelled(result.shape, result.axes))
 
 
 def _sizes(subscripts: str, operands: list[Operand]) -> dict[str, int]:
@@ -112,11 +121,9 @@ def _contracted(tensor: HankelTensor, own: str, others: list[Operand], output: s
             else:
                 result = _product([(own, result), *group], kept)
         own = kept
-    return (
-        result
-        if isinstance(result, HankelTensor)
-        else checks.check_no_overflow(result, "The einsum")
-    )
+    values = result.generator if isinstance(result, HankelTensor) else result
+    checks.check_no_overflow(values, "The einsum")
+    return result
 
 
 def _letters(operands: list[Operand]) -> str:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import operator
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hankel_tl.backends import arrays
+from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.lazy import (
     OPERATIONS,
@@ -33,6 +34,7 @@ _OPERATORS: dict[Any, Callable[..., Any]] = {
     np.conjugate: arrays.conjugate,
 }
 
+_CHECKED_PRODUCTS = ("einsum", "dot")
 _NUMPY_WRITERS = ("copyto", "fill_diagonal", "place", "put", "put_along_axis", "putmask")
 _NUMPY_WRITING_METHODS = ("fill", "partition", "put", "resize", "setfield", "setflags", "sort")
 
@@ -97,8 +99,30 @@ def dense_method(array: LazyArray, name: str, args: Any, kwargs: Any) -> Any:
 def _served(
     name: str, args: Any, structured: Callable[[], Any], of_dense_forms: Callable[[], Any]
 ) -> Any:
+    if name in _CHECKED_PRODUCTS:
+        of_dense_forms = partial(_without_overflow, name, args, of_dense_forms)
     result = as_arrays_would(first_release.stand_ins(name, args), structured, of_dense_forms)
     return of_dense_forms() if result is NotImplemented else result
+
+
+def _without_overflow(name: str, args: Any, of_dense_forms: Callable[[], Any]) -> Any:
+    """Refuse an overflow in a dense product, as a structured one does."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = of_dense_forms()
+    if str(getattr(result, "dtype", "")).removeprefix("torch.") not in checks.WORKING_DTYPES:
+        return result
+    if not arrays.is_finite(result) and all(map(_is_finite_operand, args)):
+        checks.check_no_overflow(result, f"The result of {name}")
+    return result
+
+
+def _is_finite_operand(operand: Any) -> bool:
+    if isinstance(operand, list | tuple):
+        return all(map(_is_finite_operand, operand))
+    values = operand._template if isinstance(operand, LazyArray) else operand
+    if isinstance(values, str) or values is Ellipsis:
+        return True
+    return arrays.is_finite(values if arrays.is_torch(values) else np.asarray(values))
 
 
 @implements("__array_function__")

@@ -78,3 +78,33 @@ def test_a_hankel_result_serves_as_the_array_that_it_replaced(backend):
     assert copy.generator.shape == (9,)
     with refused(TypeError, "in place"):
         H.sort() if backend == "numpy" else H.zero_()
+
+
+@pytest.mark.parametrize(
+    ("subscripts", "shape", "axes"),
+    [
+        ("ijc,cd->ijd", (3, 2), (0, 0, 1)),
+        ("ijc,cd->dij", (3, 2), (0, 1, 1)),
+        ("ijc,cd->idj", (3, 2), (0, 1, 0)),
+        ("ijc,c->ijc", (3,), (0, 0, 1)),
+        ("ijc,d->cjdi", (2,), (0, 1, 2, 1)),
+    ],
+)
+def test_generator_axes_follow_the_modes(backend, subscripts, shape, axes):
+    (H, T), operand = random_pair((50, 51, 3), (0, 0, 1)), tl.tensor(noise(shape))
+    result = tl.einsum(subscripts, H, operand)
+    assert result.axes == axes
+    assert result.generator.shape[axes[subscripts.partition(">")[2].index("i")]] == 100
+    assert_close(result, tl.einsum(subscripts, T, operand))
+
+
+@pytest.mark.parametrize("size", [4, 200])
+@pytest.mark.parametrize("subscripts", ["ijc,j->ic", "ijc,cd->ijd", "ijc,jc->ic", "iic,c->i"])
+def test_overflow_is_an_error_but_infinite_input_is_not(backend, subscripts, size):
+    H = htl.hankelize(np.full((2 * size - 1, 2), 1e20, "float32"), axis=0)
+    shape = [size if letter == "j" else 2 for letter in subscripts[4:].partition("-")[0]]
+    with refused(OverflowError, "overflows"):
+        tl.einsum(subscripts, H, tl.tensor(np.full(shape, 1e20, "float32")))
+    assert np.isinf(
+        host(tl.einsum(subscripts, H, tl.tensor(np.full(shape, np.inf, "float32"))))
+    ).all()
