@@ -26,8 +26,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from hankel_tl.backends import registry
-from hankel_tl.backends.transform import Transform, covering
+from hankel_tl.backends.transform import covering, of_length, spectrum_of
 from hankel_tl.linalg.basis import norm
 from hankel_tl.linalg.operator import Product
 
@@ -58,7 +57,7 @@ class HankelSolver:
     def __init__(self, h: np.ndarray) -> None:
         self.h, self.size = h, (len(h) + 1) // 2
         self.times = _toeplitz(h)
-        self.norm = float(abs(np.fft.fft(h)).max())
+        self.norm = float(abs(spectrum_of(h, len(h))).max())
         """A bound on the spectral norm, that of a circulant which holds the matrix."""
         self._others = self._preconditioners()
         self._precondition = next(self._others)
@@ -71,18 +70,31 @@ class HankelSolver:
             best = min(best, self._refined(b, tol), key=lambda found: found[1])
         return best[0][::-1], best[1]
 
-    def response(self) -> float:
-        """The largest entry of the solution for a random unit vector, or infinity."""
-        target, unsolved, largest = self._random_vectors(1)[0], 1.0, 0.0
+    def response(self, limit: float) -> float:
+        """The largest entry of the solution for a random unit vector, or infinity.
+
+        That vector may by chance hold little of the weakest direction. Where the response could
+        then have passed `limit`, that direction is tried itself, at its usual share.
+        """
+        x = self._fully_solved(self._random_vectors(1)[0])
+        largest = float(abs(x).max())
+        if not _CHANCE_OF_A_MISS * limit < largest < limit:
+            return largest
+        weakest = self._fully_solved(x.conj() / norm(x))
+        return max(largest, float(abs(weakest).max()) / self.size**0.5)
+
+    def _fully_solved(self, target: np.ndarray) -> np.ndarray:
+        """The largest of a solution and its corrections, for a unit vector. Infinite if none."""
+        unsolved, parts = 1.0, []
         while unsolved > _CHANCE_OF_A_MISS / self.size**0.5:
             x, error = self.solve(target, ACCEPTABLE)
             residual = target - self.times(x[::-1])
             if not (error <= ACCEPTABLE and norm(residual) < 1 / 2):
-                return np.inf
-            largest = max(largest, unsolved * float(abs(x).max()))
+                return np.full(self.size, np.inf)
+            parts.append(unsolved * x)
             unsolved *= norm(residual)
             target = residual / (norm(residual) or 1)
-        return largest
+        return max(parts, key=lambda part: abs(part).max())
 
     def has_condition_below(self, limit: float) -> bool:
         """By the power method on the matrix and its inverse. A close call counts as no."""
@@ -159,7 +171,7 @@ def _inverse_of_nearest_circulant(h: np.ndarray) -> Product:
     size = (len(h) + 1) // 2
     shares = np.arange(size) / size
     column = (1 - shares) * h[size - 1 :] + shares * np.append(0, h[: size - 1])
-    transform = Transform(registry.fft_for(h), size, h.dtype.kind == "f")
+    transform = of_length(size, h)
     eigenvalues = transform.forward(column)
     largest = abs(eigenvalues).max() or 1.0
     eigenvalues[abs(eigenvalues) < _LEAST_EIGENVALUE * largest] = largest

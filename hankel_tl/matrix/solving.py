@@ -42,6 +42,10 @@ _ENTRYWISE = 1e-13
 """The share of its terms by which an equation may be missed. LAPACK's misses are near 1e-15."""
 _HOPELESS = 1e-2
 """The share of the solution that rounding may change before there is a warning."""
+_PROBES = 4
+"""Random errors to try. One alone would miss the weakest direction tenfold one time in twelve."""
+_SINGULAR = 0.1
+"""Errors that come back at this share of their size mean a matrix within rounding of singular."""
 _MAX_CORRECTIONS = 20
 _LOW_RANK_CURE = (
     "For a regularised solution, divide by the leading terms of hankel_tl.truncated_svd."
@@ -89,7 +93,8 @@ def _by_iteration(h: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
         raise SingularMatrixError("The matrix is singular: all its entries are zero.")
     # A backward error is a change in b of that share of |A| |x|, in no special direction.
     spread = max((norm(row) / abs(row).max() for row in x if row.any()), default=1.0)
-    share = worst * solver.norm * spread * solver.response()
+    change = worst * solver.norm * spread
+    share = change * solver.response(_HOPELESS / change)
     with np.errstate(over="ignore"):
         return x * (sizes / scale), share
 
@@ -103,10 +108,7 @@ def _holds_entrywise(h: np.ndarray, x: np.ndarray, b: np.ndarray) -> bool:
 
 
 def by_lapack(h: np.ndarray, b: np.ndarray, eps: float) -> np.ndarray:
-    """It warns if rounding each entry by `eps` could change the solution much.
-
-    Grading alone does not.
-    """
+    """Solve by elimination, and warn if rounding by `eps` could change the solution much."""
     size = b.shape[1]
     matrix = scipy.linalg.hankel(h[:size], h[size - 1 :])
     # SciPy's `lu_factor` would warn of a singular matrix, where we raise an error.
@@ -119,13 +121,36 @@ def by_lapack(h: np.ndarray, b: np.ndarray, eps: float) -> np.ndarray:
             "The solution overflows, so the matrix is singular or ill-conditioned, or far smaller "
             f"than the right-hand side. {_LOW_RANK_CURE}"
         )
-    peaks = abs(x).max(axis=0)
     with np.errstate(all="ignore"):
-        rounding = abs(matrix) @ (abs(x) * (eps / np.where(peaks > 0, peaks, 1)))
-        rounding *= np.random.default_rng(0).normal(size=(size, 1))
-        change = abs(scipy.linalg.lu_solve(factors, rounding, check_finite=False))
-    _warn_if_hopeless(np.where(np.isnan(change), np.inf, change).max(initial=0))
+        share = _change_by_rounding(factors[0], x, eps)
+    _warn_if_hopeless(share)
     return x.T
+
+
+def _change_by_rounding(lu: np.ndarray, x: np.ndarray, eps: float) -> float:
+    """Estimate how far rounding may have moved the columns of x, over their largest entries.
+
+    Elimination is exact for a matrix whose entries differ by up to eps |L| |U| (Higham, Accuracy
+    and Stability of Numerical Algorithms, chapter 9). That covers the rounding of the entries, and
+    in a graded matrix it can be far more. The change is that of random errors of those sizes.
+    """
+    sizes, random = abs(lu), np.random.default_rng(0)
+    times_triangle = scipy.linalg.get_blas_funcs("trmm", (sizes,))
+    no_pivots = np.arange(len(lu), dtype=np.int32)  # the errors are in the rows' new order
+
+    def changed(columns: np.ndarray, probes: int) -> np.ndarray:
+        errors = times_triangle(1, sizes, times_triangle(eps, sizes, columns), lower=1, diag=1)
+        errors = np.tile(errors, probes) * random.normal(size=(len(lu), probes * len(errors.T)))
+        return abs(scipy.linalg.lu_solve((lu, no_pivots), errors, check_finite=False))
+
+    peaks = abs(x).max(axis=0)
+    probes = -(-_PROBES // max(len(peaks), 1))
+    change = changed(abs(x) / np.where(peaks > 0, peaks, 1), probes).max(axis=1, initial=0)
+    if not change.any():
+        return 0.0
+    # If the change feeds back undiminished, rounding made a pivot, and the first order is no guide.
+    feedback = changed(change[:, None] / change.max(), _PROBES).max()
+    return float(change.max()) if feedback < _SINGULAR else np.inf
 
 
 def check_full_rank(h: np.ndarray, rcond: float) -> None:

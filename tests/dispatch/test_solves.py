@@ -1,7 +1,9 @@
 import contextlib
+import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import flint
 import numpy as np
 import pytest
 import scipy.linalg
@@ -14,6 +16,7 @@ from tests.helpers import (
     dense_of,
     host,
     noise,
+    noting_doubts,
     random_pair,
     real_and_complex,
     refused,
@@ -219,3 +222,45 @@ def test_least_squares_with_several_inputs_past_the_dense_limit(complex_, shape,
     htl.set_dense_limit(50_000)
     for found, right in zip(np.linalg.lstsq(matrix, b), expected):
         np.testing.assert_allclose(found, right, atol=1e-10)
+
+
+def solved_exactly(h, b):
+    entries = [flint.fmpq(*value.as_integer_ratio()) for value in [*h.tolist(), *b.tolist()]]
+    matrix = flint.fmpq_mat([entries[row : row + len(b)] for row in range(len(b))])
+    x = matrix.solve(flint.fmpq_mat(len(b), 1, entries[len(h) :]))
+    return np.array([int(value.p) / int(value.q) for value in x.entries()])
+
+
+def test_a_pade_system_that_rounding_decides_warns(backend):
+    c = np.array([1 / math.factorial(i) for i in range(29)])
+    with pytest.warns(htl.AccuracyWarning, match="ill-conditioned"):
+        tl.solve(htl.HankelTensor(c[1:28], order=2), tl.tensor(-c[15:29]))
+
+
+def test_graded_systems_are_right_or_warn():
+    needless = sound = 0
+    for seed in range(240):
+        random = np.random.default_rng(seed)
+        k = np.arange(2 * random.integers(3, 26))
+        factorials = np.cumprod(k + 1.0)
+        sizes = [1 / factorials, factorials, noise(len(k), seed=seed) * 0.8 ** (k**2 / 2)]
+        c = sizes[seed % 3] * random.uniform(0.2, 5) ** k
+        h, b = c[:-1], -c[len(c) // 2 :] if seed % 2 else noise(len(c) // 2, seed=seed)
+        with noting_doubts() as doubts:
+            x = np.linalg.solve(htl.HankelTensor(h, order=2), b)
+        truth = solved_exactly(h, b)
+        error = abs(x - truth).max() / abs(truth).max()
+        assert doubts or error < 1e-2
+        sound, needless = sound + (error < 1e-7), needless + (error < 1e-7 and bool(doubts))
+    assert sound > 50 and needless < sound / 20
+
+
+@real_and_complex
+def test_singular_systems_past_the_limit_never_pass_in_silence(complex_):
+    htl.set_dense_limit(1000)
+    for n in range(141, 173, 2):
+        h = np.zeros(2 * n - 1, complex if complex_ else float)
+        h[n - 2 : n + 1] = 1, 0, 1
+        for b in (noise(n, seed=n), np.correlate(h, noise(n, seed=n))):
+            with pytest.raises((np.linalg.LinAlgError, htl.AccuracyWarning)):
+                np.linalg.solve(htl.HankelTensor(h, order=2), b)
