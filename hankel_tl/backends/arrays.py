@@ -280,6 +280,15 @@ def needs_gradient(array: Any) -> bool:
     return is_torch(array) and array.requires_grad and sys.modules["torch"].is_grad_enabled()
 
 
+def recomputed(function: Callable[..., Array], *args: Any, inputs: Sequence[Array]) -> Array:
+    """Call `function`. If its `inputs` need a gradient, torch redoes it then and keeps nothing."""
+    if not any(map(needs_gradient, inputs)) or any(map(is_transformed, inputs)):
+        return function(*args)
+    from torch.utils.checkpoint import checkpoint
+
+    return checkpoint(function, *args, use_reentrant=False)
+
+
 def all_true(mask: Array) -> bool:
     """`mask.all()` as a bool. Under `torch.func.vmap` it covers the whole mapped batch."""
     try:

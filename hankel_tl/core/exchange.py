@@ -14,6 +14,7 @@ from hankel_tl.core.contraction import structure_of
 from hankel_tl.core.expansion import collapse, expand
 from hankel_tl.core.factorised import Factorised
 from hankel_tl.core.layout import Layout
+from hankel_tl.core.masked import masked_energy
 from hankel_tl.core.tensor import HankelTensor, as_hankel, frobenius_norm
 from hankel_tl.errors import HankelValueError, warn
 from hankel_tl.hints import TensorLike
@@ -186,8 +187,7 @@ def _error_from_inner_products(
         if mask is None:
             energy = scaled.squared_norm()
         else:
-            sums = scaled.squared_moduli().index_sums(tensor._layout, entrywise=False).real
-            energy = (arrays.like(mask.generator, sums) * sums).sum()
+            energy = masked_energy(scaled, arrays.promote([mask.generator, core])[0], mask._layout)
         square = abs(unit.norm() ** 2 - 2 * overlap + energy)
     checks.check_no_overflow(square, "The squared error")
     # Terms that cancel each other raise the rounding error above that of the total.

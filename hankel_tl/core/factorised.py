@@ -19,7 +19,6 @@ from hankel_tl.backends.checks import as_array
 from hankel_tl.convolution.correlator import convolve
 from hankel_tl.core.layout import Layout
 from hankel_tl.errors import HankelTypeError, HankelValueError
-from hankel_tl.limits import check_size
 
 _MOST_SHIFTS = 4
 """So many matrix products cost about as much as one convolution."""
@@ -127,16 +126,31 @@ class Factorised:
         values = (values.mT @ last).reshape([spans[axis] for axis in order])
         return arrays.permute(values, [order.index(axis) for axis in range(len(order))])
 
-    def squared_moduli(self) -> Factorised:
-        """The tensor of this one's entries times their conjugates, whose ranks are squared."""
-        largest = max(math.prod(part.shape[1:]) ** 2 * len(part) for part in self.factors)
-        check_size(
-            max(largest, math.prod(self.core.shape) ** 2) * self.core.dtype.itemsize,
-            "An error with a mask squares the model's ranks, and",
-            "Lower the ranks",
-        )
-        factors = [_kronecker_square(factor, shared=1) for factor in self.factors]
-        return type(self)(_kronecker_square(self.core, shared=0), factors)
+    @property
+    def width(self) -> int:
+        """The most columns of any factor."""
+        return max(math.prod(factor.shape[1:]) for factor in self.factors)
+
+    def halves(self) -> list[Factorised]:
+        """Two narrower tensors that add up to this one."""
+        widest = max(range(len(self.factors)), key=lambda mode: self.factors[mode].shape[1])
+        parts = []
+        for half in _halves(self.factors[widest].shape[1]):
+            if self.core.ndim == 1:
+                parts.append(Factorised(self.core[half], [x[:, half] for x in self.factors]))
+            else:
+                factors = list(self.factors)
+                factors[widest] = factors[widest][:, half]
+                parts.append(Factorised(self.core[(*[slice(None)] * widest, half)], factors))
+        return parts
+
+    def conj(self) -> Factorised:
+        return type(self)(arrays.conjugate(self.core), list(map(arrays.conjugate, self.factors)))
+
+    def times(self, other: Factorised) -> Factorised:
+        """The entrywise product with a tensor of the same kind. Their ranks multiply."""
+        core = row_products(self.core[None], other.core[None])[0]
+        return type(self)(core, list(map(row_products, self.factors, other.factors)))
 
     def squared_norm(self) -> Array:
         values = self.core
@@ -146,12 +160,15 @@ class Factorised:
         return (values * arrays.conjugate(self.core)).sum().real
 
 
-def _kronecker_square(array: Array, shared: int) -> Array:
-    """The Kronecker product with its conjugate, along all but the first `shared` axes."""
-    leading, sizes = array.shape[:shared], array.shape[shared:]
-    first = array.reshape(*leading, *(n for size in sizes for n in (size, 1)))
-    second = array.reshape(*leading, *(n for size in sizes for n in (1, size)))
-    return (first * arrays.conjugate(second)).reshape(*leading, *(size**2 for size in sizes))
+def row_products(a: Array, b: Array) -> Array:
+    """For each index of the first axis, the Kronecker product of the two arrays there."""
+    first = a.reshape(len(a), *(n for size in a.shape[1:] for n in (size, 1)))
+    second = b.reshape(len(b), *(n for size in b.shape[1:] for n in (1, size)))
+    return (first * second).reshape(len(a), *(m * n for m, n in zip(a.shape[1:], b.shape[1:])))
+
+
+def _halves(count: int) -> tuple[slice, slice]:
+    return slice(count // 2), slice(count // 2, None)
 
 
 def _kind_in_tensorly_torch(tensor: Any) -> str | None:
@@ -197,6 +214,15 @@ class Train(Factorised):
             values = joined(arrays.moveaxis(values, axis, -1), core)
             values = arrays.moveaxis(values, -1, axis)
         return values[..., 0]
+
+    def halves(self) -> list[Factorised]:
+        bond = max(range(1, len(self.factors)), key=lambda mode: self.factors[mode].shape[1])
+        *before, left = self.factors[:bond]
+        right, *after = self.factors[bond:]
+        return [
+            Train(self.core, [*before, left[..., half], right[:, half], *after])
+            for half in _halves(right.shape[1])
+        ]
 
     def squared_norm(self) -> Array:
         gram = self.core[:, None] * arrays.conjugate(self.core)

@@ -1,11 +1,13 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import tensorly as tl
 from tensorly.tt_tensor import TTTensor
 
 import hankel_tl as htl
-from hankel_tl.core import exchange
-from tests.helpers import assert_close, noise, real_and_complex
+from hankel_tl.core import exchange, masked
+from tests.helpers import KINDS, assert_close, every_kind, noise, random_pair, real_and_complex
 
 
 def model_of(kind, shape, complex_, convert):
@@ -71,16 +73,48 @@ def test_single_precision_is_kept():
     assert htl.relative_error(H, H / 2, mask=mask).dtype == "float32"
 
 
-def test_bad_masks_and_ranks():
+def test_bad_masks():
     H = htl.hankelize(noise(9))
     for mask in (np.ones(H.shape), htl.hankelize(np.ones(9), 3)):
         with pytest.raises(htl.HankelError, match=r"mask must be a HankelTensor of shape \(5, 5"):
             htl.relative_error(H, H, mask=mask)
     with pytest.raises(htl.HankelError, match="1 for observed"):
         htl.relative_error(H, H, mask=H)
+
+
+def test_a_core_too_large_to_square():
     H = htl.HankelTensor(np.ones(115), order=6)
-    with pytest.raises(htl.HankelError, match="squares the model's ranks"):
-        htl.relative_error(H, (np.ones((6,) * 6), [np.ones((20, 6))] * 6), mask=H)
+    model = np.ones((6,) * 6), [np.full((20, 6), 1 / 3)] * 6
+    assert_close(htl.relative_error(H, model, mask=H), 2**6 - 1)
+
+
+@real_and_complex
+@every_kind
+@pytest.mark.parametrize("model_kind", ["CP", "Tucker", "TT"])
+@pytest.mark.parametrize("in_parts", [False, True])
+def test_parts_and_blocks(backend, monkeypatch, complex_, kind, model_kind, in_parts):
+    H, T = random_pair(*KINDS[kind], complex_)
+    M = htl.HankelTensor(1.0 * (noise(H.generator.shape) > 0), H.shape, H.axes)
+    model, dense, _ = model_of(model_kind, H.shape, complex_, tl.tensor)
+    h, m, x = (tl.to_numpy(part) for part in (T, M.to_tensor(), dense))
+    monkeypatch.setattr(exchange, "_SMALL", 0)
+    if in_parts:
+        monkeypatch.setattr(masked, "_BYTES_PER_ENTRY", 2**30)
+        monkeypatch.setattr(masked, "_NEVER_SPLIT", 40)
+        monkeypatch.setattr(masked, "_BLOCK_ENTRIES", 20)
+    expected = np.linalg.norm(m * (h - x)) / np.linalg.norm(m * h)
+    assert_close(htl.relative_error(H, model, mask=M), expected)
+
+
+@pytest.mark.parametrize("core", [(16, 16, 16), (60,)])
+def test_memory_stays_within_the_dense_limit(core):
+    H, M = (htl.hankelize(x, order=3) for x in (noise(2998), noise(2998) > 0))
+    htl.set_dense_limit(2**26)
+    tracemalloc.start()
+    htl.relative_error(H, (noise(core), [noise((1000, core[0]))] * 3), mask=M)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**26
 
 
 def test_the_factors_of_an_svd_are_pointed_to_denoise():
