@@ -17,6 +17,7 @@ from tests.helpers import (
     host,
     layouts,
     noise,
+    noting_doubts,
     random_pair,
     real_and_complex,
     refused,
@@ -157,3 +158,15 @@ def test_a_real_fit_gives_a_real_cp_tensor(backend, shape, channels):
     assert_close(dense(cp), htl.HankelTensor(signal, (*shape, *channels), axes), 1e-9)
     with refused(ValueError, "complex signal"):
         htl.fit_exponentials(1j * signal, 3).to_cp((*shape, *channels), real=True)
+
+
+@real_and_complex
+@pytest.mark.parametrize("length", range(998, 1004))
+def test_a_repeated_pole_is_split_into_terms_whose_error_can_be_measured(length, complex_):
+    t = np.linspace(0, 1, length) * (1 + 0j if complex_ else 1)
+    for generator in (t, t * np.exp(-2 * t)):
+        H = htl.HankelTensor(generator, order=3)
+        with noting_doubts():
+            model = htl.cp_decomposition(H, 2, n_starts=2)
+            assert htl.relative_error(H, model) < 5e-3
+        assert abs(model.weights).max() < 1e5 * H.norm()

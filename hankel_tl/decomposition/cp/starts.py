@@ -25,6 +25,9 @@ _POWER_SWEEPS = 3
 """For the vectors of a tensor that is nearly of rank 1."""
 _EXTRA_SIZE = 0.01
 """Random terms start at this share of the residual, so that they do not spoil the others."""
+_MAX_CONDITION = 3e4
+"""Of the shift's eigenvectors. The terms are then up to about so many times their sum."""
+_PERTURBATIONS = (0, *np.geomspace(1e-16, 1e-4, 25))
 _MAX_EXACT_LENGTH = 1000
 """Of a generator whose every pole is sought. A longer one has modes long enough to show them."""
 _LOW_RANK = 1e-12
@@ -61,7 +64,7 @@ class Starts:
         found = {}
         for count in range(len(vectors), 0, -1):
             shift = np.linalg.lstsq(before[:count, :count], across[:count, :count])[0]
-            poles, mixing = np.linalg.eig(shift)
+            poles, mixing = _distinct_eigenpairs(shift)
             terms = _term_count(poles, order, real)
             found[count] = terms, poles, mixing
             if terms <= self.rank:
@@ -113,6 +116,20 @@ class Starts:
         overlaps = np.vecdot(model.factors[0], self.target.contracted(model.every_mode, 0))
         weights = np.linalg.lstsq(model.overlaps(), overlaps, rcond=1e-14)[0]
         return model.scaled(np.where(weights == 0, NEGLIGIBLE, weights))
+
+
+def _distinct_eigenpairs(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenpairs of the shift, perturbed if need be so that no two terms nearly cancel.
+
+    Rounding splits a repeated pole into terms a million times the tensor, whose error neither
+    single precision nor inner products can resolve. Poles further apart fit as well.
+    """
+    direction = np.random.default_rng(0).standard_normal(shift.shape)
+    for size in _PERTURBATIONS:
+        poles, mixing = np.linalg.eig(shift + size * direction)
+        if np.linalg.cond(mixing) < _MAX_CONDITION:
+            break
+    return poles, mixing
 
 
 def _term_count(poles: np.ndarray, order: int, is_real: bool) -> int:
