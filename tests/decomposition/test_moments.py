@@ -204,3 +204,17 @@ def test_cp_of_more_poles_than_a_mode_is_long(family, symmetric):
 def test_strength_needs_no_square_shape():
     assert htl.is_strong(htl.HankelTensor([1, 0, 1, 0, 3, 0], order=2))
     assert not htl.is_strong(htl.HankelTensor([1, 0, 1, 0, 0.5, 0], order=2))
+
+
+@pytest.mark.parametrize("length", [3, 5, 9])
+@pytest.mark.parametrize("first", [0, 2])
+def test_measured_moments_that_only_a_pole_at_infinity_explains(backend, length, first):
+    h = np.r_[first, np.zeros(length - 1), 0, 3] if first else np.r_[np.zeros(length - 1), 3]
+    H = htl.HankelTensor(h, order=2)
+    found = htl.vandermonde_decomposition(H, rtol=1e-6)
+    assert host(found.poles).tolist() == [0, INF][not first :]
+    assert_close(found.to_hankel().generator, h)
+    with refused(ValueError, "No measure"):
+        htl.vandermonde_decomposition(H, rtol=1e-6, support=(0, INF))
+    with refused(ValueError, "No measure"):
+        htl.vandermonde_decomposition(htl.HankelTensor(np.append(h, 1), order=2), rtol=1e-6)

@@ -35,6 +35,7 @@ from hankel_tl.decomposition.vandermonde.refine import Problem
 from hankel_tl.decomposition.vandermonde.result import VandermondeDecomposition
 from hankel_tl.decomposition.vandermonde.terms import Terms
 from hankel_tl.errors import HankelValueError, as_real, warn
+from hankel_tl.guards import UNDERFLOW
 from hankel_tl.hints import ArrayLike
 from hankel_tl.progress import Tick, progress
 
@@ -108,7 +109,7 @@ def vandermonde_decomposition(
         matrix = ScaledMatrix(h, arrays.finfo(tensor.generator), tol, tick)
         if rtol is None:
             return _of_exact_moments(tensor, matrix, gamma, interval, tick)
-        return _of_measured_moments(tensor, matrix, rtol, interval or Support(), tick)
+        return _of_measured_moments(tensor, matrix, rtol, interval, tick)
 
 
 def _of_exact_moments(
@@ -188,12 +189,22 @@ def _moved_inside(
 
 
 def _of_measured_moments(
-    tensor: HankelTensor, matrix: ScaledMatrix, rtol: Any, support: Support, tick: Tick
+    tensor: HankelTensor, matrix: ScaledMatrix, rtol: Any, support: Support | None, tick: Tick
 ) -> VandermondeDecomposition:
     h, rtol = matrix.h, as_real(rtol, "rtol", 0)
     if rtol >= 1:
         raise HankelValueError(f"rtol is a share of each entry, so it must be below 1, not {rtol}.")
     checks.warn_if_gradient_is_lost(tensor.generator, "vandermonde_decomposition with rtol")
+    if _needs_infinity(h):
+        if support is None and len(h) % 2 and not h[1:-1].any() and h.min() >= 0:
+            terms = np.flatnonzero(h[[0, -1]])
+            poles, weights = np.array([0, np.inf])[terms], h[[0, -1]][terms]
+            return _result(tensor, h, poles, weights, np.zeros(len(terms)), None)[0]
+        raise HankelValueError(
+            f"No measure on the support {tuple(support or Support())} has these moments: one of "
+            "even order is 0, which leaves no weight away from 0, yet a later one is not 0."
+        )
+    support = support or Support()
     least = max(min(rtol, _ZERO_ERROR), 10 * matrix.noise) * matrix.entry_sizes
     errors = np.maximum(rtol * abs(h), least)
     rule = fitted_measure(h, errors, support, tick)
@@ -211,6 +222,12 @@ def _of_measured_moments(
         ranges = _NONLINEARITY * problem.pole_ranges(Terms.of(rule.poles, len(h)))
     ranges = np.minimum(ranges, support.upper - support.lower)
     return _result(tensor, h, rule.poles, rule.coefficients, ranges, None)[0]
+
+
+def _needs_infinity(h: np.ndarray) -> bool:
+    """Whether a moment is not 0 after one of even order is, which no finite poles allow."""
+    zeros = 2 * np.flatnonzero(h[::2] == 0)
+    return bool(zeros.size and abs(h[zeros[0] :]).max() > UNDERFLOW * abs(h).max())
 
 
 def _result(
