@@ -44,14 +44,11 @@ def shrunk(values: np.ndarray, following: np.ndarray | float) -> np.ndarray:
 
 
 def filtered(
-    squared: Squared, problems: np.ndarray, pairs: Eigenpairs, rank: int, noise_edge: float
+    squared: Squared, problems: np.ndarray, pairs: Eigenpairs, rank: int, noise: np.ndarray
 ) -> np.ndarray:
-    """Each problem's leading terms, averaged.
-
-    They are `shrunk` for noise that reaches `noise_edge` times the next singular value.
-    """
-    values, following = pairs.values(rank)
-    gains = shrunk(values, noise_edge * following) / np.where(values > 0, values, 1)
+    """Each problem's leading terms, `shrunk` for noise of this singular value, and averaged."""
+    values = pairs.values(rank)[0]
+    gains = shrunk(values, noise) / np.where(values > 0, values, 1)
     return squared.averaged(problems, pairs.projector(rank, gains[:, None]))
 
 

@@ -6,7 +6,16 @@ from skimage import data as pictures
 from skimage.restoration import inpaint_biharmonic
 
 import hankel_tl as htl
-from tests.helpers import ROOT, assert_close, host, noise, real_and_complex, refused
+from tests.helpers import (
+    DEGENERATE,
+    ROOT,
+    assert_close,
+    degenerate,
+    host,
+    noise,
+    real_and_complex,
+    refused,
+)
 
 K = np.arange(600)
 
@@ -146,3 +155,13 @@ def test_a_channel_with_two_samples():
     with pytest.warns(htl.AccuracyWarning, match="channel 1"):
         c = htl.complete(table)
     assert c.error > 0.5 and (c.values[:2] == table[:2]).all()
+
+
+@pytest.mark.parametrize("family", ["constant", "decay", "ramp", "tone", "decay and faint tone"])
+@pytest.mark.parametrize(("length", "window"), [(64, None), (300, None), (300, 16)])
+def test_spare_rank_does_not_take_up_a_gap(family, length, window):
+    for seed in range(4):
+        record, gaps = degenerate(family, length, seed), chance(length, 0.1, seed)
+        gaps[5 : 6 + length // 20] = True
+        filled = htl.complete(record, window, mask=~gaps, rank=DEGENERATE[family][0] + 5)
+        assert_close(filled.values, record, 1e-5)

@@ -6,6 +6,9 @@ iteration from the last step's vectors serves for an SVD. With a short window, t
 Gram matrix. Momentum on the missing samples, dropped whenever it overshoots, cuts the number of
 steps several times.
 
+Near an end of the data a gap's own error has low rank, so spare terms would take it up and keep it.
+Terms therefore enter from the largest down, each once the fill changes by much less than its size.
+
 Some observed samples are hidden until the fill has settled, to measure its error. Where the rank is
 only roughly right, the fill drifts on without getting better, so they also end the search.
 """
@@ -19,6 +22,7 @@ import numpy as np
 
 from hankel_tl.backends.arrays import to_double, to_single
 from hankel_tl.errors import warn
+from hankel_tl.guards import UNDERFLOW
 from hankel_tl.linalg.batched_svd import approximate_terms
 from hankel_tl.linalg.gram import TOLERANCE, Eigenpairs
 from hankel_tl.linalg.projection import squared_norms
@@ -36,6 +40,10 @@ _SWEEP_PRODUCTS = 3
 """A sweep and its averaging cost about so many products for each vector."""
 _SETTLED = 0.05
 """A fill has settled once a step changes it by this share of what it leaves unexplained."""
+_ENTRY = 20
+"""A term enters once its singular value is this many times the norm of the last change."""
+_POOR = 0.25
+"""A fill that stalls at this share of the hidden energy starts again, with all terms at once."""
 _EXACT = 1e-9
 _ROUGH = 1e-5
 """While the first dropped eigenvalue is over this share of the largest, single precision serves."""
@@ -90,7 +98,7 @@ class _Iteration:
         self.data = np.nan_to_num(samples / np.where(self.scales > 0, self.scales, 1))
         self.missing, self.model = np.isnan(samples), np.zeros_like(self.data)
         self.squared = trajectory.squared(rank, samples, _SWEEP_PRODUCTS * (rank + _SPARE_VECTORS))
-        self.is_rough = np.zeros(len(samples), bool)
+        self.is_rough, self.thresholds = np.zeros(len(samples), bool), np.full(len(samples), np.inf)
         # Each problem's last vectors, of the matrix and of its Gram matrix.
         self.vectors: dict[int, np.ndarray] = {}
         self.eigenvectors: np.ndarray | None = None
@@ -104,12 +112,16 @@ class _Iteration:
         count = len(hidden)
         least, best_step = np.full(count, np.inf), np.zeros(count)
         is_stalled, can_judge = np.zeros(count, bool), hidden.reshape(count, -1).sum(axis=1) > 0
+        poor = _POOR * squared_norms(self.data * hidden)
         for step in self._steps(self.missing | hidden, is_stalled, n_iter_max):
             rows = self.active
             errors = squared_norms(np.where(hidden[rows], self.model[rows] - self.data[rows], 0))
             better = errors < (1 - _MIN_GAIN) * least[rows]
             least[rows[better]], best_step[rows[better]] = errors[better], step
             is_stalled[rows] = can_judge[rows] & (step - best_step[rows] >= _PATIENCE)
+            if (held := is_stalled & (least > poor) & (self.thresholds > 0)).any():
+                self.model[held] = self.thresholds[held] = self.streak[held] = 0
+                least[held], is_stalled[held] = np.inf, False
         return np.where(is_stalled, np.maximum(best_step, _PATIENCE), np.inf)
 
     def run(self, enough: np.ndarray, n_iter_max: int) -> bool:
@@ -122,23 +134,26 @@ class _Iteration:
     def _steps(self, unknown: np.ndarray, is_done: np.ndarray, n_iter_max: int) -> Iterator[int]:
         """Step the `active` problems, which leave once they settle or the caller marks them."""
         self.active = np.arange(len(self.data))
-        velocity, streak = np.zeros_like(self.model), np.zeros(len(self.data))
+        velocity, self.streak = np.zeros_like(self.model), np.zeros(len(self.data))
         spread = (slice(None), *[None] * (self.data.ndim - 1))
         for step in range(1, n_iter_max + 1):
             active = self.active
             gaps, data, model = unknown[active], self.data[active], self.model[active]
-            momentum = streak[active] / (streak[active] + 2)  # as in Nesterov's method
+            momentum = self.streak[active] / (self.streak[active] + 2)  # as in Nesterov's method
             start = model + momentum[spread] * velocity[active]
             found = self._truncated(np.where(gaps, start, data), active)
             self.tick()
             change = np.where(gaps, found - model, 0)
             overshot = np.vecdot(*(x.reshape(len(x), -1) for x in (found - start, change))).real < 0
-            streak[active] = np.where(overshot, 0, streak[active] + 1)
+            self.streak[active] = np.where(overshot, 0, self.streak[active] + 1)
             self.model[active], velocity[active] = found, change
             unexplained = squared_norms(np.where(gaps, 0, found - data))
             allowed = _SETTLED**2 * unexplained + _EXACT**2 * squared_norms(data)
+            moved, used = squared_norms(change), self.thresholds[active]
+            self.thresholds[active] = np.minimum(used, _ENTRY * moved**0.5)
             yield step
-            self.active = active[(squared_norms(change) > allowed) & ~is_done[active]]
+            is_moving = np.maximum(moved, (used / _ENTRY) ** 2) > allowed
+            self.active = active[is_moving & ~is_done[active]]
             if not len(self.active):
                 return
 
@@ -153,8 +168,10 @@ class _Iteration:
         else:
             pairs = Eigenpairs.near(gram, self.eigenvectors[active])
             self.eigenvectors[active] = pairs.vectors
-        self.is_rough[active] = pairs.values(self.rank)[1] ** 2 > _ROUGH * pairs.squares[:, 0]
-        found = to_double(filtered(self.squared, own, pairs, self.rank, noise_edge=1))
+        values, following = pairs.values(self.rank)
+        self.is_rough[active] = following**2 > _ROUGH * pairs.squares[:, 0]
+        noise = self._noise(values, following, active)
+        found = to_double(filtered(self.squared, own, pairs, self.rank, noise))
         for i in np.flatnonzero(~pairs.is_sharp(self.rank, TOLERANCE)):
             found[[i]] = self._swept(filled[[i]], active[[i]])
         return found
@@ -168,4 +185,12 @@ class _Iteration:
             terms = approximate_terms(stack, count, _FIRST_SWEEPS)
         self.vectors.update(zip(active, terms.right))
         terms = terms.leading(min(self.rank, terms.values.shape[1]))
-        return self.trajectory.averaged_stack(stack, terms, shrunk(terms.values, terms.following))
+        norms = stack.norms + UNDERFLOW
+        noise = self._noise(terms.values * norms, terms.following * norms[:, 0], active)
+        values = shrunk(terms.values, noise / norms[:, 0])
+        return self.trajectory.averaged_stack(stack, terms, values)
+
+    def _noise(self, values: np.ndarray, following: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """The size up to which terms are left out. The largest always enters."""
+        self.thresholds[active] = np.minimum(self.thresholds[active], values[:, 0] / 2)
+        return np.maximum(following, self.thresholds[active])

@@ -33,7 +33,8 @@ def truncated(
         def by_squaring(rows: slice) -> None:
             gram = squared.windows.gram(problems[rows])
             pairs = Eigenpairs.of(gram) if shrink else Eigenpairs.leading(gram, rank)
-            result[rows] = filtered(squared, problems[rows], pairs, rank, _NOISE_EDGE * shrink)
+            noise = _NOISE_EDGE * shrink * pairs.values(rank)[1]
+            result[rows] = filtered(squared, problems[rows], pairs, rank, noise)
             done[rows] = pairs.is_sharp(rank, TOLERANCE)
             tick()
 
