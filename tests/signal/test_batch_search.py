@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 
 import hankel_tl as htl
 from hankel_tl.linalg.dense import back_substituted
-from hankel_tl.signal.fit.batch import gram
+from hankel_tl.signal.fit.batch import fitting, gram
 from hankel_tl.signal.fit.model import ExponentialModel
 from hankel_tl.signal.fit.samples import Samples
-from tests.helpers import assert_close, host, noise, real_and_complex, refused
+from hankel_tl.signal.fit.single import fitting as single
+from tests.helpers import assert_close, host, noise, noting_doubts, real_and_complex, refused
 
 
 @real_and_complex
@@ -120,3 +121,32 @@ def test_predicting_some_terms(backend, complex_):
 def test_a_batch_with_nothing_to_fit():
     with refused(ValueError, "nothing to fit"):
         htl.fit_exponentials(noise((20, 3)), 0, independent=True)
+
+
+def count_fitted(monkeypatch, data, **options):
+    """With and without the allowance for heavy tails."""
+    counts = []
+    for allowance in (fitting._HEAVY_TAIL, 0):
+        with monkeypatch.context() as patch, noting_doubts():
+            patch.setattr(fitting, "_HEAVY_TAIL", allowance)
+            counts.append(
+                htl.fit_exponentials(data, 1, independent=True, **options).converged.sum()
+            )
+    return counts
+
+
+def test_heavy_tails_are_allowed_for_at_no_cost_in_normal_noise(monkeypatch):
+    random = np.random.default_rng(0)
+    rates = 2j * np.pi * random.uniform(-0.5, 0.5, 2000) - 3 / 16
+    decays = np.exp(rates * np.arange(16)[:, None]) + 0.35 * noise((16, 2000), True)
+    allowing, plain = count_fitted(monkeypatch, decays)
+    assert allowing >= 0.98 * plain > 300
+    allowing, plain = count_fitted(monkeypatch, random.standard_t(3, (256, 8000)), trend=0)
+    assert allowing < 0.85 * plain
+
+
+def test_a_poor_fit_is_examined_without_a_new_search(monkeypatch):
+    monkeypatch.setattr(single, "_searched", None)
+    k = np.arange(300)[:, None]
+    data = 5 + k / 100 + np.cos(k * np.linspace(0.3, 2.7, 8)) + 0.1 * noise((300, 8))
+    assert htl.fit_exponentials(data, 1, independent=True).converged.all()

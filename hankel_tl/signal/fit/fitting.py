@@ -10,7 +10,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays, checks
 from hankel_tl.core.layout import as_order
-from hankel_tl.errors import HankelValueError, as_integer, as_real, check_choice
+from hankel_tl.errors import HankelValueError, as_integer, as_real, check_choice, is_sequence
 from hankel_tl.hints import ArrayLike, Axis, Constraint, DataLike, Window
 from hankel_tl.limits import check_size
 from hankel_tl.signal.fit.batch.fitting import fit_each
@@ -111,7 +111,9 @@ def fit_exponentials(
     [ 0.1 -0.1] [0.02 0.02] [3.]
     """
     intervals = _intervals(dt)
-    record = read(signal, axis, lenient=True, dt=None if np.ndim(dt) or dt == 1 else intervals[0])
+    record = read(
+        signal, axis, lenient=True, dt=None if is_sequence(dt) or dt == 1 else intervals[0]
+    )
     frame, data = record.frame, record.samples("fit_exponentials", mask)
     rank = None if rank is None else as_integer(rank, "rank", 0)
     max_rank, order = as_integer(max_rank, "max_rank"), as_order(order, 2)
@@ -151,14 +153,8 @@ def fit_exponentials(
             raise HankelValueError("There is nothing to fit. Give a rank above 0, or a trend.")
         if axis is None:
             warn_if_transposed(frame)
-        return fit_each(
-            data,
-            weights,
-            rounding,
-            chosen,
-            frame,
-            partial(_misfit_of_row, data, weights, rounding, chosen),
-        )
+        misfit_of_row = partial(_misfit_of_row, data, weights, rounding, chosen)
+        return fit_each(data, weights, rounding, chosen, frame, misfit_of_row)
     _check_no_empty_column(data, frame)
     samples = Samples.together(data, weights, rounding)
     del data, weights  # a long record cannot spare the memory
@@ -166,12 +162,12 @@ def fit_exponentials(
 
 
 def _misfit_of_row(
-    data: np.ndarray, weights: np.ndarray | None, rounding: float, settings: FitSettings, row: int
+    data: np.ndarray, weights: Any, rounding: float, settings: FitSettings, row: int, rates: Any
 ) -> str | None:
     if weights is not None and not (weights[row] * ~np.isnan(data[row]) > 0).any():
         return None
     own = None if weights is None else weights[[row]]
-    return misfit_of(Samples.together(data[[row]], own, rounding), settings)
+    return misfit_of(Samples.together(data[[row]], own, rounding), settings, rates)
 
 
 def _check_no_empty_column(data: np.ndarray, frame: Frame) -> None:
@@ -181,7 +177,7 @@ def _check_no_empty_column(data: np.ndarray, frame: Frame) -> None:
 
 
 def _intervals(dt: Any) -> list[float]:
-    intervals = [as_real(one, "dt") for one in (dt if np.ndim(dt) else [dt])]
+    intervals = [as_real(one, "dt") for one in (dt if is_sequence(dt) else [dt])]
     if min(intervals, default=0) <= 0:
         raise HankelValueError(f"dt must be positive, not {dt}.")
     return intervals

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from hankel_tl.backends.workers import mapped
@@ -16,7 +14,7 @@ from hankel_tl.signal.fit.batch.noise import Residuals, examined
 from hankel_tl.signal.fit.batch.refinement import BatchRefinement, ChannelFits
 from hankel_tl.signal.fit.batch.result import ExponentialFits, FittedChannels, collected
 from hankel_tl.signal.fit.batch.search import searched
-from hankel_tl.signal.fit.batch.suitability import pooled_misfit
+from hankel_tl.signal.fit.batch.suitability import MisfitOf, pooled_misfit
 from hankel_tl.signal.fit.diagnostics import MAX_CANCELLATION, term_sizes
 from hankel_tl.signal.fit.model import ExponentialModel
 from hankel_tl.signal.fit.order_selection import pole_penalty
@@ -31,7 +29,7 @@ from hankel_tl.signal.records.record import Frame
 _BLOCKS_AT_ONCE = 8
 """A search costs thousands of NumPy calls, so it takes so many blocks' worth of samples."""
 _HEAVY_TAIL = 3
-"""A term that rests on one sample must also outweigh this many of the largest residuals."""
+"""A term that rests on one sample must outweigh the largest residual's excess so many times."""
 
 
 def fit_each(
@@ -40,9 +38,9 @@ def fit_each(
     rounding: float,
     settings: FitSettings,
     frame: Frame,
-    misfit_of: Callable[[int], str | None],
+    misfit_of: MisfitOf,
 ) -> ExponentialFits:
-    """For data of shape (channels, time), with NaN in the gaps. `misfit_of` examines a channel."""
+    """For data of shape (channels, time), with NaN in the gaps."""
     fixed, rank, window = (
         settings.fixed,
         settings.rank or 0,
@@ -163,9 +161,10 @@ def _is_meaningful(
         varying = squared_norms(samples.data) - bool(model.trend_size) * samples.counts * means**2
         ratio = np.minimum(wald, (varying - residuals.squares) * samples.scale / means)
     else:
-        # Noise need not be normal. The share of a term's energy in one sample is about this.
+        # The share of a term's energy in one sample, and what normal noise would not explain.
         concentration = np.tanh(abs(fits.free.real)).min(axis=1)
-        gain = np.maximum(gain - _HEAVY_TAIL * concentration * residuals.largest, 0)
+        tail = residuals.largest - 3 * np.log(samples.counts) * fits.squares / samples.counts
+        gain = np.maximum(gain - _HEAVY_TAIL * concentration * np.maximum(tail, 0), 0)
         ratio = freedom * np.log1p(gain / np.maximum(fits.squares, samples.floor))
     # Noise gives each further pole under half of the penalty, which is set for its rare best.
     return is_distinct & (ratio > pole_penalty(model.length) * (model.rank + 1) / 2)

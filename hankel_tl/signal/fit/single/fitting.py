@@ -67,11 +67,13 @@ def fit_one(
     return report(fit, uncertainty, found.singular_values, converged, frame, settings.dt)
 
 
-def misfit_of(samples: Samples, settings: FitSettings) -> str | None:
-    """Why the model does not suit these samples, if it does not."""
-    if (fit := _roughly(settings, samples)) is None:
-        return None
-    return misfit(fit, Noise.of(fit), partial(_roughly, settings))
+def misfit_of(samples: Samples, settings: FitSettings, rates: np.ndarray | None) -> str | None:
+    """Why the model does not suit these samples, if it does not. Known `rates` spare a search."""
+    if rates is None:
+        fit = _roughly(settings, samples)
+    else:
+        fit = project(samples, replace(settings.fixed, length=samples.length).with_rates(rates))
+    return None if fit is None else misfit(fit, Noise.of(fit), partial(_roughly, settings))
 
 
 def _roughly(settings: FitSettings, samples: Samples) -> Fit | None:
