@@ -27,8 +27,8 @@ from hankel_tl.backends.transform import covering
 from hankel_tl.core.factorised import Factorised, Train, row_products
 from hankel_tl.core.layout import Layout
 
-_BYTES_PER_ENTRY = 200
-"""Of a squared factor: itself, its spectrum and a product's scratch, for each of a few modes."""
+_BYTES_PER_ENTRY = 300
+"""Of a squared factor: itself, its spectrum and a plugin's scratch, for each of a few modes."""
 _NEVER_SPLIT = 2**14
 """So few entries are worked on whole, however low the dense limit is."""
 _BLOCK_ENTRIES = 2**16
