@@ -12,6 +12,12 @@ _ONE_SIZE = 0.02
 """The median of noise is about 0.4 of its 90th percentile. Graded values fall below this."""
 _FLAT_SPECTRUM = 0.1
 """The middle singular value of noise is about half the largest. A few poles leave far less."""
+_STRETCHES = 8
+"""Of the misses are examined, since noise may fade and so uncover a faint term."""
+_PARTLY_LOST = 0.01
+"""Cancellation takes digits by degrees, so the largest entry that it spoils is right to this."""
+_LAST_DIGITS = 16
+"""The error of a difference, in units of its last digit: a few roundings of each operand."""
 
 
 def ldexp(values: np.ndarray, exponents: Any) -> np.ndarray:
@@ -55,9 +61,39 @@ def worst_miss(h: np.ndarray, rebuilt: np.ndarray, sizes: np.ndarray) -> float:
     return float(np.nan_to_num(misses, nan=np.inf).max(where=h != rebuilt, initial=0))
 
 
-def looks_like_noise(values: np.ndarray) -> bool:
+def misses_only_noise(h: np.ndarray, rebuilt: np.ndarray, allowed: np.ndarray) -> bool:
+    """Whether the small entries that a model misses by more than `allowed` hold no terms.
+
+    Cancellation leaves such entries. They are zero, or right to the last digit that they have, or
+    off by amounts that follow no pattern.
+    """
+    with np.errstate(all="ignore"):
+        misses = h - rebuilt
+    lost = ~(abs(misses) <= allowed) & (h != 0)
+    if not lost.any():
+        return True
+    entries, misses = h[lost], misses[lost]
+    first = abs(entries).argmax()
+    fades_gradually = abs(misses[first]) < _PARTLY_LOST * abs(entries[first])
+    if fades_gradually and (abs(misses) <= _LAST_DIGITS * _last_digits(entries)).all():
+        return True
+    width = 2 * _MOST_SIZE - 1
+    starts = np.unique(np.linspace(0, max(len(misses) - width, 0), _STRETCHES).astype(int))
+    return all(_looks_like_noise(misses[start : start + width]) for start in starts)
+
+
+def _last_digits(values: np.ndarray) -> np.ndarray:
+    """The value of each entry's lowest bit that is set."""
+    if values.dtype.kind == "c":
+        return np.minimum(_last_digits(values.real), _last_digits(values.imag))
+    fractions, exponents = np.frexp(values)
+    digits = np.ldexp(fractions, 53).astype(np.int64)
+    return np.where(values == 0, np.inf, np.ldexp(digits & -digits, exponents - 53))
+
+
+def _looks_like_noise(values: np.ndarray) -> bool:
     """Whether these have one size and follow no pattern, so that their matrix has full rank."""
-    k = np.arange(min((len(values) + 1) // 2, _MOST_SIZE))
+    k = np.arange((len(values) + 1) // 2)
     if len(k) < _LEAST_SIZE or not np.isfinite(values).all():
         return False
     if np.median(abs(values)) < _ONE_SIZE * np.quantile(abs(values), 0.9):

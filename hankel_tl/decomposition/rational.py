@@ -53,13 +53,14 @@ def looks_exact(h: np.ndarray, precision: Any) -> bool:
         return True
     if abs(h).min(where=h != 0, initial=1) < reach * float(precision.tiny):
         return False
-    fractions, exponents = np.frexp(h[h != 0])
+    fractions, exponents = np.frexp(np.unique(abs(h[h != 0])))
     digits = (fractions * reach).astype(np.int64)
     unused, lower = np.log2(digits & -digits), exponents.max() - exponents
-    # Integers times a power of two leave the more digits unused, the smaller they are.
+    # Integers times a power of two leave the more digits unused, the smaller they are. Only those
+    # digits are evidence, since any rounded entry has a few to spare by chance.
+    spare = (unused - lower).min()
     return bool(
-        (unused >= _UNUSED_EACH).all()
-        or ((unused >= lower).all() and unused.sum() >= _UNUSED_IN_ALL)
+        (unused >= _UNUSED_EACH).all() or (spare >= 0 and (lower + spare).sum() >= _UNUSED_IN_ALL)
     )
 
 

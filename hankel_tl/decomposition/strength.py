@@ -20,7 +20,7 @@ from hankel_tl.core.layout import Layout
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import entry_noise, host_generator, underflow_level
 from hankel_tl.decomposition.rational import MAX_LENGTH, Elimination, looks_exact
-from hankel_tl.errors import HankelValueError, SizeLimitError, as_real
+from hankel_tl.errors import SizeLimitError, as_real
 from hankel_tl.linalg.lanczos import leading_triplets
 from hankel_tl.linalg.operator import Operator
 from hankel_tl.matrix.compact import CompactMatrix
@@ -30,6 +30,8 @@ DENSE_UP_TO = 400
 """The largest matrix that is examined whole, and the largest rank that is sought in others."""
 _CLEARLY_NEGATIVE = -1e-3
 """A pivot of the scaled matrix that is beyond all rounding, so that the verdict is known."""
+_IN_STEP = 0.25
+"""The share of the entries' largest error that may follow one pattern."""
 _SPOT_CHECKS = 16
 """Random rows that a factor is checked on, beside those that its structure calls for."""
 
@@ -130,9 +132,12 @@ class ScaledMatrix:
     def spectrum(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Eigenpairs of a principal submatrix, and the size below which an eigenvalue is zero."""
         values, vectors = np.linalg.eigh(self.block(indices, indices))
-        largest = abs(values).max(initial=0)
-        threshold = self.noise * math.sqrt(len(indices)) + 4 * np.finfo(float).eps * largest
-        return values, vectors, max(threshold, (self.tol or 0) * largest)
+        largest, size = abs(values).max(initial=0), len(indices)
+        # Rounding errors add up as random ones do, or in step if they recur, as those of 0.1 k do.
+        of_entries = self.noise * max(math.sqrt(size), _IN_STEP * min(largest, size))
+        # On a matrix of ones, eigh itself errs by up to 28 roundings at sizes below 400.
+        of_solver = (4 + size / 4) * np.finfo(float).eps * largest
+        return values, vectors, max(of_entries + of_solver, (self.tol or 0) * largest)
 
     @cached_property
     def whole(self) -> tuple[np.ndarray, np.ndarray, float]:
@@ -184,26 +189,6 @@ class ScaledMatrix:
             return (vectors * roots).T
         pieces = np.array_split(np.arange(self.size), self.size // 4096 + 1)
         return np.hstack([(vectors / roots).T @ self.block(self.indices, at) for at in pieces])
-
-    def require_strong(self, alternative: str) -> None:
-        """Raise an error that gives the offending eigenvalue, unless the generator is strong."""
-        if self.is_strong:
-            return
-        if self.is_semidefinite:
-            raise HankelValueError(
-                "The tensor is not strong: its generator has even length, and no corner entry "
-                f"makes the associated matrix positive semi-definite. {alternative}"
-            )
-        lowest, highest = extreme_eigenvalues(self.h[: 2 * self.size - 1])
-        cause = f"its associated matrix has the eigenvalue {lowest:.6g}."
-        if lowest > -1e-13 * highest:
-            cause = (
-                f"scaled to a unit diagonal, its associated matrix has the eigenvalue "
-                f"{self.whole[0][0]:.6g}."
-            )
-        if ScaledMatrix(-self.h, self.precision, self.tol).is_strong:
-            alternative = "It is negative semi-definite, so decompose -H instead."
-        raise HankelValueError(f"The tensor is not strong: {cause} {alternative}")
 
 
 def extreme_eigenvalues(h: np.ndarray) -> tuple[float, float]:

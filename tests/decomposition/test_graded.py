@@ -1,6 +1,7 @@
 """Poles of graded generators are right to their `pole_error`, or come with a warning."""
 
 import math
+import re
 import warnings
 from fractions import Fraction
 
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 
 import hankel_tl as htl
 from hankel_tl import exact
-from tests.helpers import host, noise, seeds
+from tests.helpers import assert_close, host, noise, seeds
 
 STRONG, GENERAL = htl.vandermonde_decomposition, htl.general_vandermonde_decomposition
 both = pytest.mark.parametrize("decompose", [STRONG, GENERAL], ids=["strong", "general"])
@@ -132,3 +133,29 @@ def test_zeros_that_rounding_left_behind_raise_no_doubt(period):
     for length in range(4, 20):
         h = np.sin(2 * np.pi * (np.arange(length) / period + 1))
         assert len(GENERAL(tensor(h)).poles) == 2
+
+
+@pytest.mark.parametrize("length", [100, 601, 1198])
+@pytest.mark.parametrize("step", [1e-8, 1e-4])
+def test_the_tol_that_a_refusal_names_gives_the_poles(backend, length, step):
+    poles = np.array([-0.95, 0.5, 0.9, 0.99])
+    h = (poles ** np.arange(length)[:, None]).sum(axis=1)
+    trained = htl.HankelTensor(h + step * np.random.default_rng(0).choice([-1, 1], length), order=3)
+    with pytest.raises(htl.HankelError, match="not strong") as refusal:
+        htl.vandermonde_decomposition(trained)
+    tol = float(re.search(r"tol=(\S+)\.( |$)", str(refusal.value))[1])
+    assert_close(htl.vandermonde_decomposition(trained, tol=tol).poles, poles, 300 * step)
+
+
+@pytest.mark.parametrize("faint", [-1e-20, -1e-25, -1e-30])
+def test_a_faint_negative_term_is_not_taken_for_cancellation(faint):
+    k = np.arange(201)
+    H = htl.HankelTensor(0.3**k + faint * 0.97**k, order=4)
+    with pytest.raises(htl.HankelError, match=r"entry \d+ of its generator.* is -"):
+        htl.vandermonde_decomposition(H)
+    assert_close(htl.general_vandermonde_decomposition(H).poles, [0.3, 0.97])
+
+
+@pytest.mark.parametrize("length", [21, 237, 799])
+def test_the_allowance_for_rounding_does_not_hide_a_dent(length):
+    assert not htl.is_strong(htl.HankelTensor(1 - 1e-10 * (np.arange(length) == 10), order=2))

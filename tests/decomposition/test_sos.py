@@ -48,8 +48,9 @@ def test_a_small_negative_term_is_not_hidden_by_large_entries():
 def test_tol_forgives_noise():
     H = htl.HankelTensor(0.5 ** np.arange(81) + 1e-16 * noise(81), order=4)
     assert not htl.is_strong(H) and htl.is_strong(H, tol=1e-12)
-    with refused(ValueError, "unit diagonal.*pass tol"):
-        htl.sos_decomposition(H)
+    assert len(htl.sos_decomposition(H).terms) == 1  # noise at the rounding of the largest
+    with refused(ValueError, "pass tol=1e-08"):
+        htl.sos_decomposition(H + htl.HankelTensor(3e-10 * noise(81), order=4))
     assert len(htl.sos_decomposition(H, tol=1e-12).terms) == 1
     assert_close(htl.vandermonde_decomposition(H, tol=1e-12).poles, [0.5])
 

@@ -126,7 +126,9 @@ def tucker_core(tensor: Any, bases: list[np.ndarray], tick: Tick) -> np.ndarray:
         return tensor
     tick()
     if max(tensor.generator.shape) <= 2048:
-        return tensor._mode_products({mode: basis.conj() for mode, basis in enumerate(bases)})
+        return tensor._mode_products(
+            {mode: basis.conj() for mode, basis in enumerate(bases)}, "fft"
+        )
     slices = (tensor.mode_dot(row.conj(), 0, method="fft") for row in bases[0])
     return np.stack([tucker_core(part, bases[1:], tick) for part in slices])
 

@@ -18,6 +18,7 @@ from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.inputs import host_generator, relative_residual
 from hankel_tl.decomposition.sos import sdp
 from hankel_tl.decomposition.strength import ScaledMatrix
+from hankel_tl.decomposition.strong_input import allowing_for_cancellation, require_strong
 from hankel_tl.errors import HankelValueError, check_choice, warn
 from hankel_tl.progress import progress
 
@@ -115,10 +116,8 @@ def sos_decomposition(
                 "The semidefinite program found no sum of squares. "
                 "Call definiteness(H) to look for a vector at which the form is negative."
             )
-        matrix.require_strong(
-            "If small entries are only noise, pass tol. "
-            'It may still be a sum of squares: try method="sdp".'
-        )
+        matrix = allowing_for_cancellation(matrix, tick)
+        require_strong(matrix, "", 'It may still be a sum of squares: try method="sdp".')
     return squares_of_strong(matrix, tensor)
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hankel_tl.decomposition.grading import envelope, ldexp, looks_like_noise
+from hankel_tl.decomposition.grading import envelope, ldexp, misses_only_noise
 from hankel_tl.decomposition.inputs import (
     entry_noise,
     least_noise,
@@ -70,18 +70,20 @@ def expansion(
         h
     )
     first = _estimate(h, precision, noise, tol)
-    if first.clear and not first.full:
-        return _expanded(h, first, precision, tick)
-    # No low rank shows. Small entries may be noise, or powers computed in single precision.
+    is_plain = first.clear and not first.full
+    # Small entries may be noise or have cancelled to zeros, or be powers taken in single precision.
     rivals = []
-    if tol is None:
+    if tol is None and not (is_plain and h[0] and h[-1]):
         rivals.append((noise, 0.0))
-    if precision.bits == 32:
+    if precision.bits == 32 and not is_plain:
         rivals.append((noise + float(precision.eps) * len(h), tol or 0.0))
+    most = (len(first.poles) - 1) // 2 if is_plain else len(h)
     for estimate in (_estimate(h, precision, *rival) for rival in rivals):
-        if estimate.clear and not estimate.full:
+        if estimate.clear and not estimate.full and len(estimate.poles) <= most:
             found = _expanded(h, estimate, precision, tick)
-            if tol is not None or _drops_only_noise(h, found, estimate.noise, precision):
+            rebuilt = generator_of(found.poles, found.coefficients, len(h))
+            allowed = 100 * estimate.noise * _own_sizes(h, precision)
+            if tol is not None or misses_only_noise(h, rebuilt, allowed):
                 return found
     if first.full and len(h) > 2 * MAX_RANK:
         raise SizeLimitError(
@@ -105,14 +107,6 @@ def confluent_terms(poles: np.ndarray, groups: list[np.ndarray], length: int) ->
 
 def _own_sizes(h: np.ndarray, precision: Any) -> np.ndarray:
     return envelope(h, underflow_level(h, precision), float(precision.eps))
-
-
-def _drops_only_noise(h: np.ndarray, found: Expansion, noise: float, precision: Any) -> bool:
-    """Whether the small entries that a fit misses hold no terms of their own."""
-    with np.errstate(all="ignore"):
-        misses = h - generator_of(found.poles, found.coefficients, len(h))
-    lost = ~(abs(misses) <= 100 * noise * _own_sizes(h, precision))
-    return not lost.any() or looks_like_noise(misses[lost])
 
 
 class _Estimate(NamedTuple):

@@ -21,6 +21,7 @@ from hankel_tl.decomposition.inputs import (
     relative_residual,
 )
 from hankel_tl.decomposition.strength import DENSE_UP_TO, ScaledMatrix
+from hankel_tl.decomposition.strong_input import allowing_for_cancellation, require_strong
 from hankel_tl.decomposition.vandermonde import lost_poles
 from hankel_tl.decomposition.vandermonde.implicit import attach_gradients
 from hankel_tl.decomposition.vandermonde.measured import fitted_measure
@@ -48,6 +49,7 @@ _NONLINEARITY = 2
 _GIVEN_UP = 0.01
 """The share of its own size by which an entry is missed."""
 _MEASURED = "If the entries are measured, pass their relative error as rtol."
+_GENERAL = "general_vandermonde_decomposition allows complex poles and coefficients."
 _EXACT = "hankel_tl.exact.vandermonde_decomposition works in exact arithmetic."
 
 
@@ -115,8 +117,9 @@ def vandermonde_decomposition(
 def _of_exact_moments(
     tensor: HankelTensor, matrix: ScaledMatrix, gamma: Any, support: Support | None, tick: Tick
 ) -> VandermondeDecomposition:
-    h, generator = matrix.h, tensor.generator
-    matrix.require_strong(f"{_MEASURED} general_vandermonde_decomposition takes any Hankel tensor.")
+    h, generator, tol_was_given = matrix.h, tensor.generator, matrix.tol is not None
+    matrix = allowing_for_cancellation(matrix, tick)
+    require_strong(matrix, _MEASURED, _GENERAL)
     extended, uses_gamma = _extended(matrix, gamma, support or Support(), tick)
     rule = moment_rule(extended, tick)
     # A term at infinity that lies past the generator is no part of the answer.
@@ -138,7 +141,7 @@ def _of_exact_moments(
     errors = pole_errors(extended, rule)[:count]
     used = float(extended.h[len(h)]) if len(extended.h) > len(h) else None
     result, rebuilt = _result(tensor, h, poles[:count], coefficients[:count], errors, used)
-    _warn_if_doubtful(matrix, rule.poles[:count], rebuilt)
+    _warn_if_doubtful(matrix, rule.poles[:count], rebuilt, tol_was_given)
     return result
 
 
@@ -250,11 +253,13 @@ def _allowed_miss(matrix: ScaledMatrix) -> float:
     return 100 * matrix.whole[2] + 4 * len(matrix.h) * float(matrix.precision.eps)
 
 
-def _warn_if_doubtful(matrix: ScaledMatrix, poles: np.ndarray, rebuilt: np.ndarray) -> None:
+def _warn_if_doubtful(
+    matrix: ScaledMatrix, poles: np.ndarray, rebuilt: np.ndarray, tol_was_given: bool
+) -> None:
     error = worst_miss(matrix.h, rebuilt, matrix.entry_sizes)
     if not error <= _allowed_miss(matrix):
         warn(f"The decomposition misses a generator entry by {error:.1e} of its size. {_EXACT}")
-    elif matrix.tol is None:
+    elif matrix.tol is None or not tol_was_given:
         if _may_be_short(matrix, poles):
             warn(lost_poles.UNCLEAR_RANK + _EXACT)
     elif lost_poles.tol_drops_terms(matrix.h, rebuilt, matrix.tol) or _are_moments(matrix, rebuilt):
