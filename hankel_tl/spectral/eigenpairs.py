@@ -20,8 +20,7 @@ from hankel_tl.spectral.accuracy import under_ceiling
 from hankel_tl.spectral.census import census
 from hankel_tl.spectral.certificate import certified
 from hankel_tl.spectral.equations import Equations, HostEigenpair, spectral_generator
-from hankel_tl.spectral.inheritance import inherited_ceiling
-from hankel_tl.spectral.search import Options, largest
+from hankel_tl.spectral.search import Options, bounded_largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +40,7 @@ class Eigenpair:
     error: float = math.inf
     """An estimate of the absolute error in `value`. Infinite in a pair stored by version 0.1."""
     bounds: tuple[float, float] = (-math.inf, math.inf)
-    """The eigenvalue that was asked for lies between these. An end with no proof is infinite."""
+    """The eigenvalue that was asked for lies between these. In old pickles they may be infinite."""
 
     def __repr__(self) -> str:
         return (
@@ -177,7 +176,8 @@ def all_eigenpairs(
     [1.0, 2.0]
     """
     check_choice(kind, "kind", ("h", "z"))
-    equations = Equations(spectral_generator(tensor, "all_eigenpairs", True), tensor.ndim, kind)
+    h = spectral_generator(tensor, "all_eigenpairs", True)
+    equations = Equations(h, tensor.ndim, kind, arrays.finfo(tensor.generator))
     is_zero = equations.dim > 1 and not equations.h.any()
     if is_zero or (equations.dim == 2 and plane.every_vector_is_one(equations)):
         raise HankelValueError(f"Every vector is an eigenvector. {kind}_eigenpair gives the value.")
@@ -238,16 +238,8 @@ def find_extreme(
         flipped = True  # x -> -x negates an odd form, which makes this generator nonnegative
     else:
         flipped = sign < 0 and not (kind == "z" and tensor.ndim % 2)
-    equations = Equations(-h if flipped else h, tensor.ndim, kind)
-    found = largest(equations, options)
-    if found is not None and not found.proved:
-        ceiling = min(
-            found.ceiling, inherited_ceiling(equations, found.value, arrays.finfo(tensor.generator))
-        )
-        if ceiling <= found.value + found.error:
-            found = found._replace(ceiling=ceiling, proved=True)
-        else:
-            found = under_ceiling(found, ceiling)
+    equations = Equations(-h if flipped else h, tensor.ndim, kind, arrays.finfo(tensor.generator))
+    found = bounded_largest(equations, options)
     is_settled = found.proved if found else equations.dim == 2 and tensor.ndim <= plane.MAX_ORDER
     if certify and not is_settled:
         found, is_settled = _certified(equations, found, options)
@@ -297,7 +289,12 @@ def as_eigenpair(
         else:
             warn("This eigenvalue is not simple, so it is not differentiable.", UserWarning)
     converged = found.residual <= tol
-    if not converged:
+    if not converged and found.residual <= 4 * equations.noise:
+        warn(
+            "This is an eigenpair only to within the rounding of the entries, which decides "
+            "whether it exists. Give the entries in double precision."
+        )
+    elif not converged:
         warn(
             f"The eigenpair has not converged: its residual is {found.residual:.1e}. "
             "Raise n_iter_max, or accept a larger tol."

@@ -8,16 +8,18 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, minres
 
 from hankel_tl.backends.pointwise import power
 from hankel_tl.convolution.correlator import Correlator
+from hankel_tl.convolution.methods import DIRECT_UP_TO
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.grading import envelope
-from hankel_tl.decomposition.inputs import host_generator
+from hankel_tl.decomposition.inputs import entry_noise, host_generator
+from hankel_tl.decomposition.rational import looks_exact
 from hankel_tl.errors import HankelOverflowError, HankelValueError
 from hankel_tl.guards import UNDERFLOW
 from hankel_tl.progress import Tick, silent
@@ -47,7 +49,8 @@ class HostEigenpair(NamedTuple):
 class Equations:
     """`H x^(m-1) = value * x**exponent` for unit rows x: the exponent is 1 for Z, m - 1 for H."""
 
-    def __init__(self, h: np.ndarray, order: int, kind: str) -> None:
+    def __init__(self, h: np.ndarray, order: int, kind: str, precision: Any = None) -> None:
+        self.precision = precision or np.finfo(float)
         self.scale = 2.0 ** (math.frexp(abs(h).max())[1] - 1)  # so that dividing does not round
         self.given, self.h, self.order, self.kind = h, h / self.scale, order, kind
         self.is_odd = kind == "z" and order % 2 == 1
@@ -62,6 +65,18 @@ class Equations:
 
     def apply(self, x: np.ndarray, entrywise: bool = False) -> np.ndarray:
         return self._correlator([(x, self.order - 1)], entrywise=entrywise or self.is_graded)
+
+    def apply_roughly(self, x: np.ndarray) -> np.ndarray:
+        """The product, right beside the norms of h and x, which is all that a climb needs."""
+        is_short = x.ndim == 1 and len(self.h) ** 2 < DIRECT_UP_TO
+        return self._correlator([(x, self.order - 1)], "direct" if is_short else "fft")
+
+    @cached_property
+    def noise(self) -> float:
+        """The relative error that rounding may have left in each entry."""
+        if looks_exact(self.given, self.precision):
+            return 0.0
+        return entry_noise(abs(self.given), self.precision)
 
     @cached_property
     def is_graded(self) -> bool:

@@ -24,9 +24,10 @@ from hankel_tl.errors import (
 )
 from hankel_tl.limits import check_size
 from hankel_tl.progress import silent
-from hankel_tl.spectral.equations import DENSE_UP_TO, Equations, spectral_generator
+from hankel_tl.spectral.equations import Equations, spectral_generator
 from hankel_tl.spectral.perron import perron
-from hankel_tl.spectral.quotient import Quotient, starting_points
+from hankel_tl.spectral.quotient import Quotient
+from hankel_tl.spectral.starts import random_starts
 
 _ROUNDING = 1e-9
 """Enclosures are widened by this share, ten times the error that the products allow."""
@@ -79,8 +80,8 @@ def inheritance_constants(order: int, q: int, dim: int) -> InheritanceConstants:
         quotient = Quotient(
             lambda y: -_convolution_product(order, q, y, False), q * order, q * order
         )
-        starts = starting_points(dim, int(np.clip(2**14 // dim, 1, 100)), np.random.RandomState(0))
-        estimate = min(-quotient.evaluate(quotient.maximise(starts, 200, silent))[1].item(), 1.0)
+        starts = random_starts(dim, int(np.clip(2**14 // dim, 1, 100)), np.random.RandomState(0))
+        estimate = min(-quotient.evaluate(quotient.maximise([starts], 200, silent))[1].item(), 1.0)
     return InheritanceConstants(
         (lowest, 1.0), (low, high), estimate, min(low / (1 - _ROUNDING), high)
     )
@@ -162,7 +163,7 @@ def h_eigenvalue_bounds(
 def enclosure(h: np.ndarray, order: int, precision: Any) -> tuple[float, float]:
     """The bounds on H-eigenvalues that the associated matrix gives."""
     dim = (len(h) - 1) // order + 1
-    positive, negative = (_is_strong(sign * h, precision) for sign in (1, -1))
+    positive, negative = (is_proved_strong(sign * h, precision) for sign in (1, -1))
     if order % 2 and not (positive or negative):  # the associated matrix then bounds nothing
         return _by_summing(h, order, dim)
     lowest, highest = extreme_eigenvalues(h[: len(h) - 1 + len(h) % 2])
@@ -172,19 +173,6 @@ def enclosure(h: np.ndarray, order: int, precision: Any) -> tuple[float, float]:
         return _lifted(lowest, highest, 2, order // 2, dim)
     lower, upper = _by_summing(h, order, dim)
     return max(lower, lowest) if positive else lower, min(upper, highest) if negative else upper
-
-
-def inherited_ceiling(equations: Equations, found: float, precision: Any) -> float:
-    """A bound above every eigenvalue, at a cost that is small beside a search's."""
-    if equations.is_odd:
-        return math.inf
-    if equations.dim > DENSE_UP_TO:  # only the sign is cheap
-        may_be_negative = found <= _ROUNDING * equations.scale
-        return 0.0 if may_be_negative and _is_strong(-equations.given, precision) else math.inf
-    upper = enclosure(equations.given, equations.order, precision)[1]
-    if equations.kind == "z" and upper < 0:  # on the unit sphere, sum(x**m) can be this small
-        return upper * float(equations.dim) ** (1 - equations.order // 2)
-    return upper
 
 
 def _by_summing(h: np.ndarray, order: int, dim: int) -> tuple[float, float]:
@@ -207,7 +195,7 @@ def _radius(h: np.ndarray, order: int, dim: int) -> float:
     return found.upper * equations.scale * (1 + _ROUNDING)
 
 
-def _is_strong(h: np.ndarray, precision: Any) -> bool:
+def is_proved_strong(h: np.ndarray, precision: Any) -> bool:
     try:
         return ScaledMatrix(h, precision).is_proved_strong
     except SizeLimitError:

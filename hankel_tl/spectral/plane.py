@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -13,6 +14,8 @@ from hankel_tl.spectral.equations import EPS, Equations, HostEigenpair
 from hankel_tl.spectral.roots import Root, evaluate, roots_up_to_one
 
 MAX_ORDER = 40
+_HALVINGS = 80
+"""Enough to find the exponent of a root, and then all its digits."""
 
 
 def eigenpairs(equations: Equations) -> list[HostEigenpair]:
@@ -27,7 +30,8 @@ def eigenpairs(equations: Equations) -> list[HostEigenpair]:
     # Each vector is (1, t) or (t, 1) with t at most 1 in size, so that no equation is tiny.
     for step in (1, -1):
         first, second = _sides(equations, h[::step])
-        for root in roots_up_to_one(second - first):
+        near = _near_roots(second - first, abs(second) + abs(first), equations.noise)
+        for root in (*roots_up_to_one(second - first), *near):
             if step == 1 or abs(root.low + root.high) < 2:
                 x, *exact = _at_root(equations, first[equations.exponent :], root)
                 value, error = (rounded(part / denominator) for part in exact)
@@ -35,6 +39,24 @@ def eigenpairs(equations: Equations) -> list[HostEigenpair]:
                 residual = float(equations.judge(x)[1])
                 pairs.append(HostEigenpair(x, value, error + EPS * abs(value), residual))
     return pairs
+
+
+def _near_roots(polynomial: np.ndarray, sizes: np.ndarray, noise: float) -> Iterator[Root]:
+    """Where the polynomial turns just short of zero, as when rounding has split a double root."""
+    if not noise:
+        return
+    slope = _derivative(polynomial)
+    for root in roots_up_to_one(slope):
+        for _ in range(_HALVINGS):
+            root = root.halved() if root.sign_after_low else root
+        value, bend = (evaluate(p, root.low) for p in (polynomial, _derivative(slope)))
+        is_tiny = 0 < abs(value) <= Fraction(noise) * evaluate(sizes, abs(root.low))
+        if is_tiny and value * bend >= 0:
+            yield root._replace(high=root.low, sign_after_low=0)
+
+
+def _derivative(coefficients: np.ndarray) -> np.ndarray:
+    return coefficients[1:] * np.arange(1, len(coefficients)).astype(object)
 
 
 def every_vector_is_one(equations: Equations) -> bool:
@@ -54,7 +76,7 @@ def _at_root(
     equations: Equations, product: np.ndarray, root: Root
 ) -> tuple[np.ndarray, Fraction, Fraction]:
     """The vector, its value and a bound on that value's error, from the first equation."""
-    slopes = abs(product[1:]) * np.arange(1, len(product)).astype(object)
+    slopes = abs(_derivative(product))
     for halvings in (64, 16, 32, 64, 128, 256, 512, 0):
         t, width = root.low, root.high - root.low
         value, error = evaluate(product, t), width * evaluate(slopes, abs(t) + width)

@@ -1,6 +1,7 @@
 """Maximising a form over a sphere, from products with its tensor alone.
 
-Many starts climb together by gradient ascent, and L-BFGS finishes the leaders.
+Many starts climb together by gradient ascent. Where that is costly they race: after every few steps
+only the best third go on. L-BFGS finishes the leaders.
 
 J. Barzilai and J. M. Borwein, "Two-point step size gradient methods", IMA J. Numer. Anal. 8 (1988),
 141-148.
@@ -8,7 +9,7 @@ J. Barzilai and J. M. Borwein, "Two-point step size gradient methods", IMA J. Nu
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,11 @@ _FINALISTS = 6
 """Distinct summits that are finished. The order of the leaders can still change after the climb."""
 _CLIMBING_STEPS, _NEARLY_FLAT = 100, 1e-5
 """The climb only has to rank the starts, so it ends at either of these."""
+# Tuned on the searches of benchmarks/eigenvalues.py.
+_HEAT_WORK, _SHORTEST_HEAT, _LAST_HEAT = 2**21, 10, 4
+"""A heat has as many steps as transform so many entries, but at least ten. Four starts end it."""
+_CLOSE = 0.02
+"""After a race, a start that trails by more than this share is not finished."""
 
 
 @dataclass(frozen=True)
@@ -44,23 +50,44 @@ class Quotient:
         value = (product * x).sum(axis=-1, keepdims=True)
         return norm, value, self.order * self.scales * (product - value * power(x, self.p - 1))
 
-    def maximise(self, starts: np.ndarray, n_iter_max: int, tick: Tick) -> np.ndarray:
-        """The best local maximiser: all starts climb together, and L-BFGS finishes the leaders."""
-        if len(starts) > 1:
-            starts, values = self.climb(starts, min(n_iter_max, _CLIMBING_STEPS), tick)
+    def maximise(self, groups: Sequence[np.ndarray], n_iter_max: int, tick: Tick) -> np.ndarray:
+        """The best local maximiser. Each group of starts has its own race.
+
+        Starts that begin near a summit would otherwise knock out those that need longer.
+        """
+        steps, count = min(n_iter_max, _CLIMBING_STEPS), sum(map(len, groups))
+        starts = np.vstack(groups)
+        if count > 1:
+            heat = max(_HEAT_WORK // (self.order * starts.size), _SHORTEST_HEAT)
+            ends = [self.climb(group, steps, tick, heat) for group in groups]
+            starts, values = (np.concatenate(parts) for parts in zip(*ends))
             # Starts that reached one summit count once.
             _, distinct = np.unique(
                 -np.round(values / (abs(values).max() or 1), 7), return_index=True
             )
-            starts = starts[[values.argmax(), *distinct[1 : min(_FINALISTS, len(starts) // 8)]]]
+            chosen = [values.argmax(), *distinct[1 : min(_FINALISTS, count // 8)]]
+            if heat < steps:
+                is_close = values >= values.max() - _CLOSE * abs(values.max())
+                chosen = [place for place in chosen if is_close[place]]
+            starts = starts[chosen]
         finished = [self._finish(start, n_iter_max, tick) for start in starts]
         return max(finished, key=lambda x: self.evaluate(x)[1].item())
 
-    def climb(self, x: np.ndarray, steps: int, tick: Tick) -> tuple[np.ndarray, np.ndarray]:
-        """Gradient ascent with Barzilai-Borwein steps, for a whole batch in each product."""
+    def climb(
+        self, x: np.ndarray, steps: int, tick: Tick, heat: int = _CLIMBING_STEPS
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Gradient ascent with Barzilai-Borwein steps, for a whole batch in each product.
+
+        After each `heat` of so many steps, the best third remain. The last few end the race.
+        """
         norm, value, gradient = self.evaluate(x)
         x, step = x / norm, np.full_like(value, np.inf)
-        for _ in range(steps):
+        for done in range(steps):
+            if done and done % heat == 0:
+                if len(x) <= _LAST_HEAT:
+                    break
+                kept = np.argsort(-value[:, 0], kind="stable")[: max(len(x) // 3, _LAST_HEAT)]
+                x, step, value, gradient = (part[kept] for part in (x, step, value, gradient))
             slope = np.linalg.norm(gradient, axis=-1, keepdims=True)
             if (slope <= _NEARLY_FLAT * abs(value)).all():
                 break
@@ -94,14 +121,3 @@ class Quotient:
         return scipy.optimize.minimize(
             objective, start / norm, jac=True, method="L-BFGS-B", options=options
         ).x
-
-
-def starting_points(dim: int, count: int, random: np.random.RandomState) -> np.ndarray:
-    """Windowed waves, spikes and white noise. Extremes of Hankel forms resemble the first two."""
-    points = random.standard_normal((count, dim))
-    k, waves = np.arange(dim), len(points[::3])
-    frequency, phase, centre, width = random.random_sample((4, waves, 1))
-    window = np.exp(-(((k / dim - centre) / (0.05 + width)) ** 2))
-    points[::3] = np.cos(np.pi * (frequency * k + 2 * phase)) * window + 0.01 * points[::3]
-    points[1::3] **= 3
-    return points

@@ -15,14 +15,18 @@ import numpy as np
 
 from hankel_tl.backends.pointwise import power
 from hankel_tl.convolution.correlator import Correlator
+from hankel_tl.decomposition.inputs import entry_noise
 from hankel_tl.limits import check_size
 from hankel_tl.progress import Tick, silent
 from hankel_tl.spectral import matrix, plane
 from hankel_tl.spectral.accuracy import assess, term_size, under_ceiling
+from hankel_tl.spectral.ceiling import ceiling
 from hankel_tl.spectral.census import census
 from hankel_tl.spectral.equations import DENSE_UP_TO, EPS, Equations, HostEigenpair
+from hankel_tl.spectral.inheritance import is_proved_strong
 from hankel_tl.spectral.perron import perron, z_power
-from hankel_tl.spectral.quotient import Quotient, starting_points
+from hankel_tl.spectral.quotient import Quotient
+from hankel_tl.spectral.starts import null_vector, random_starts, wave_starts
 
 _PRODUCT_ERROR = 2e-10
 """Twice the relative error that an entry of a product may have."""
@@ -32,6 +36,9 @@ _NEWTON_STARTS, _MOST_NEWTON = 400, 4000
 """The same for Newton's method, under which the largest values have small basins."""
 _BATCH_ENTRIES, _SOLVE_WORK = 2**19, 2**26
 """A large tensor gets fewer starts, so that one step of them all takes hundredths of a second."""
+_FEWEST_WAVES, _MOST_WAVES = 2, 32
+_GRADED_WORK = 2**21
+"""The same for products that are right entry by entry, whose cost grows as the length squared."""
 _FLAT = 1e-3
 """An extreme below this share of the largest entry is sought again, in balanced variables."""
 
@@ -42,6 +49,47 @@ class Options(NamedTuple):
     n_iter_max: int = 1000
     tol: float = 1e-10
     tick: Tick = silent
+
+
+def bounded_largest(equations: Equations, options: Options) -> HostEigenpair | None:
+    """The largest pair that can be found, with a finite bound above all others."""
+    zero = _pair_of_value_zero(equations, options.tol)
+    if zero and _is_never_positive(equations):
+        return zero._replace(error=max(zero.error, abs(zero.value)), ceiling=0.0, proved=True)
+    found = largest(equations, options)
+    if zero and (found is None or found.value < zero.value - zero.error):
+        found = zero
+    if found is None or found.proved:
+        return found
+    bound = min(found.ceiling, ceiling(equations))
+    if bound > 0 and _is_never_positive(equations):
+        bound = 0.0
+    if bound <= found.value + found.error:
+        return found._replace(ceiling=bound, proved=True)
+    return under_ceiling(found, bound)
+
+
+def _is_never_positive(equations: Equations) -> bool:
+    """By the paper's second inheritance theorem."""
+    if equations.is_odd or equations.h[::2].max() > 0:
+        return False
+    return is_proved_strong(-equations.given, equations.precision)
+
+
+def _pair_of_value_zero(equations: Equations, tol: float) -> HostEigenpair | None:
+    """A generator whose rank is below the dimension has one, which a search reaches only slowly."""
+    if equations.dim <= 2 or equations.order == 2 or equations.is_odd or not equations.h.any():
+        return None
+    rounding = entry_noise(abs(equations.h), equations.precision)
+    if (x := null_vector(equations.h, equations.dim, rounding)) is None:
+        return None
+    pair = assess(equations, x)
+    if pair.residual <= tol:
+        return pair
+    # At an even order the extreme of the rounded entries lies nearby. At an odd one it may be gone.
+    if equations.order % 2 and pair.residual <= 4 * equations.noise:
+        return pair._replace(error=equations.noise * term_size(equations, x))
+    return None
 
 
 def largest(equations: Equations, options: Options) -> HostEigenpair | None:
@@ -68,23 +116,23 @@ def _searched(equations: Equations, options: Options) -> HostEigenpair | None:
     if options.n_starts:
         entries = max(len(h), dim * dim if dim <= DENSE_UP_TO and order % 2 else 0)
         check_size(8 * count * entries, f"A search from {count} starts", "Lower n_starts")
-    seeds, ceiling = [], np.inf
+    seeds, bound = [], np.inf
     if h.min() >= 0:
         if equations.kind == "h" or order == 2:
             entrywise = functools.partial(equations.apply, entrywise=True)
-            x, product, _, ceiling = perron(
+            x, product, _, bound = perron(
                 entrywise, order, dim, options.n_iter_max, h.min() == 0, options.tick
             )
         else:
             x, product = z_power(
                 equations.apply, dim, options.tol / 4, min(options.n_iter_max, 100), options.tick
             )
-        ceiling *= equations.scale * (1 + _PRODUCT_ERROR)
-        first = under_ceiling(assess(equations, x, product), ceiling)
+        bound *= equations.scale * (1 + _PRODUCT_ERROR)
+        first = under_ceiling(assess(equations, x, product), bound)
         if first.residual <= options.tol and (first.proved or count == 1):
             return first
         seeds.append(x)
-    starts = starting_points(dim, count, options.random)
+    starts = random_starts(dim, count, options.random)
     if count > 1:  # the unit vector with the largest form
         seeds.append(np.eye(1, dim, int(h[::order].argmax()))[0])
     starts = np.vstack([*seeds, abs(starts) if h.min() >= 0 else starts])
@@ -98,7 +146,7 @@ def _searched(equations: Equations, options: Options) -> HostEigenpair | None:
         found = _best_root(equations, equations.newton(starts, steps, options.tick), options.tol)
     else:
         found = _climbed(equations, starts, options)
-    return found and under_ceiling(found, ceiling)
+    return found and under_ceiling(found, bound)
 
 
 def _balance(equations: Equations, level: float = 0.0) -> np.ndarray:
@@ -109,17 +157,20 @@ def _balance(equations: Equations, level: float = 0.0) -> np.ndarray:
 
 def _climbed(equations: Equations, starts: np.ndarray, options: Options) -> HostEigenpair:
     order = equations.order
-    quotient = Quotient(equations.apply, order, 2 if equations.kind == "z" else order)
+    quotient = Quotient(equations.apply_roughly, order, 2 if equations.kind == "z" else order)
+    count = int(np.clip(2 * _BATCH_ENTRIES // len(equations.h), _FEWEST_WAVES, _MOST_WAVES))
+    groups = [starts, wave_starts(equations.h, order, quotient.p, min(count, equations.dim))]
     best = _polished(
-        equations, quotient.maximise(starts, options.n_iter_max, options.tick), options
+        equations, quotient.maximise(groups, options.n_iter_max, options.tick), options
     )
     # Beside the large entries, a search sees a small extreme as a flat plain.
     if equations.is_graded and abs(best.value) < _FLAT * equations.scale:
         for level in (0, abs(best.value) / equations.scale):
             scales = _balance(equations, level)
-            balanced = replace(quotient, scales=scales)
-            points = np.vstack([best.vector / scales, starts])
-            y = balanced.maximise(points, options.n_iter_max, options.tick)
+            balanced = replace(quotient, apply=equations.apply, scales=scales)
+            affordable = max(_GRADED_WORK // len(equations.h) ** 2, 1)
+            points = np.vstack([best.vector / scales, starts[:affordable]])
+            y = balanced.maximise([points], options.n_iter_max, options.tick)
             rival = _polished(equations, y * scales, options)
             best = max(best, rival, key=lambda pair: (pair.value, -pair.error))
     return best

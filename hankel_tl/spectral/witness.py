@@ -12,6 +12,7 @@ from hankel_tl.convolution.correlator import Correlator
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.decomposition.rational import is_affordable
 from hankel_tl.guards import UNDERFLOW
+from hankel_tl.spectral import plane
 from hankel_tl.spectral.equations import Equations
 from hankel_tl.spectral.search import Options, largest
 
@@ -44,6 +45,11 @@ def _candidates(
     yield np.eye(1, dim, at)[0] * (np.sign(pure[at]) or 1)
     if hint is not None:
         yield hint
+    if order > 1 and dim > 2:  # two neighbouring variables make a form that is solved exactly
+        start = min(int(abs(h).argmax()) // order, dim - 2)
+        section = Equations(h[order * start :][: order + 1], order, "z")
+        if order <= plane.MAX_ORDER and (found := largest(section, Options(random))):
+            yield np.pad(found.vector, (start, dim - 2 - start))
     # Scaling the variables by powers keeps the Hankel structure, and undoes a grading.
     first, last = np.flatnonzero(h)[[0, -1]]
     slope = (np.log(abs(h[first])) - np.log(abs(h[last]))) / max(last - first, 1)

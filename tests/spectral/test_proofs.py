@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hankel_tl as htl
-from tests.helpers import dense_of, noise, refused, seeds, sextic
+from tests.helpers import dense_of, noise, noting_doubts, refused, seeds, sextic
 
 T = htl.HankelTensor
 FINDERS = {"h": htl.h_eigenpair, "z": htl.z_eigenpair}
@@ -170,9 +170,10 @@ def test_certified_bounds_meet(backend, order, kind, which, seed):
     assert -math.inf < lower <= e.value <= upper < math.inf
 
 
-def test_a_certificate_exposes_a_search_that_missed():
+def test_a_certificate_exposes_a_search_that_missed(monkeypatch):
     H = T(noise(21, seed=3), order=4)
     best = htl.z_eigenpair(H).value
+    monkeypatch.setattr("hankel_tl.spectral.search.wave_starts", lambda *_: np.eye(1, 6))
     lazy = [htl.z_eigenpair(H, certify=True, n_starts=1, random_state=s) for s in range(6)]
     assert all(e.bounds[1] >= best for e in lazy) and not all(e.proved_extreme for e in lazy)
     assert all(e.proved_extreme == (e.value > best - 1e-9) for e in lazy)
@@ -257,4 +258,6 @@ def test_a_power_of_two_leaves_entries_exact(scale):
 def test_extreme_ranges_and_single_precision():
     for h in (np.float32([1e20, 0, 0, 0, -1e-25]), [1e300, 0, 0, 0, -1e-25]):
         assert htl.definiteness(T(h, order=4)).verdict in ("indefinite", "undecided")
-    assert htl.examine_conjecture(T(np.float32(0.3 ** np.arange(7)), order=3)).verdict == "holds"
+    with noting_doubts():  # rounding may decide whether the eigenvalue 0 exists
+        report = htl.examine_conjecture(T(np.float32(0.3 ** np.arange(7)), order=3))
+    assert report.verdict == "holds" and abs(report.lower.value) < 1e-6
