@@ -22,6 +22,8 @@ SECTIONS = {
     "tensorly": "stock",
     "solvers": "solvers",
     "accuracy": "solvers",
+    "eigenvalues": "eigenvalues",
+    "sweep": "sweep",
     "moments": "moments",
     "solves": "solves",
     "layers": "layers",
