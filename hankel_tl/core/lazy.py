@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
@@ -14,7 +14,8 @@ import numpy as np
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.layout import Layout
-from hankel_tl.errors import HankelError, HankelTypeError, HankelValueError
+from hankel_tl.core.stand_ins import stand_ins_among, with_dense_fallback
+from hankel_tl.errors import HankelTypeError, HankelValueError
 from hankel_tl.limits import check_backend, check_caller, fits
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -67,36 +68,11 @@ def array_method(structured: F) -> F:
         is_taken = not (args or kwargs) or accepts(structured, 1 + len(args), tuple(kwargs))
         if not is_taken and hasattr(type(self._template), structured.__name__):
             return of_dense_form()
-        return as_arrays_would(
+        return with_dense_fallback(
             stand_ins_among((self, *args)), lambda: structured(self, *args, **kwargs), of_dense_form
         )
 
     return cast(F, method)
-
-
-def stand_ins_among(operands: Iterable[Any]) -> list[LazyArray]:
-    return [x for x in operands if isinstance(x, LazyArray) and x._stands_for_an_array]
-
-
-def as_arrays_would(
-    stand_ins: list[LazyArray], structured: Callable[[], Any], of_dense_forms: Callable[[], Any]
-) -> Any:
-    """The `structured` result, under the rule for operands that stand in for arrays.
-
-    What the structure refuses is done on their dense forms, and a lazy result stands in too.
-    """
-    if not stand_ins:
-        return structured()
-    try:
-        result = structured()
-    except HankelError as refusal:
-        if not all(fits(x._dense_bytes) for x in stand_ins):
-            raise
-        try:
-            return of_dense_forms()
-        except (AttributeError, TypeError, ValueError, IndexError, RuntimeError):
-            raise refusal from None  # an array refuses it too, and ours says why
-    return result._as_a_stand_in() if isinstance(result, LazyArray) else result
 
 
 def _elementwise(function: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
@@ -104,7 +80,7 @@ def _elementwise(function: Callable[..., Any], reflected: bool = False) -> Calla
         if other and other[0] is None and function in (operator.eq, operator.ne):
             return NotImplemented
         operands = (*other, self) if reflected else (self, *other)
-        return as_arrays_would(
+        return with_dense_fallback(
             stand_ins_among(operands),
             lambda: OPERATIONS["elementwise"](function, *operands),
             lambda: function(*densified(operands)),
@@ -143,7 +119,7 @@ class LazyArray:
     """The products by which SciPy's iterative solvers know a matrix."""
 
     _stands_for_an_array = False
-    """Whether version 0.1 gave an array in its place, with which the caller may do anything."""
+    """See `stand_ins`."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 Programs of every release must run. So the result lies in the library of the function, as a dense
 result did. If it is a Hankel tensor, as it was in 0.2, it stands in for the array: see
-`core.lazy.as_arrays_would`.
+`core.stand_ins`.
 """
 
 from __future__ import annotations
@@ -11,7 +11,8 @@ from typing import Any
 
 from hankel_tl import limits
 from hankel_tl.backends import arrays
-from hankel_tl.core.lazy import LazyArray, stand_ins_among
+from hankel_tl.core.lazy import LazyArray
+from hankel_tl.core.stand_ins import stand_ins_among
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding
 

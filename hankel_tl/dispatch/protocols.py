@@ -16,11 +16,11 @@ from hankel_tl.core.lazy import (
     OPERATIONS,
     LazyArray,
     accepts,
-    as_arrays_would,
     densified,
     implements,
     to_host,
 )
+from hankel_tl.core.stand_ins import with_dense_fallback
 from hankel_tl.dispatch import first_release, torch_names
 from hankel_tl.dispatch.elementwise import with_optional
 
@@ -101,7 +101,7 @@ def _served(
 ) -> Any:
     if name in _CHECKED_PRODUCTS:
         of_dense_forms = partial(_without_overflow, name, args, of_dense_forms)
-    result = as_arrays_would(first_release.stand_ins(name, args), structured, of_dense_forms)
+    result = with_dense_fallback(first_release.stand_ins(name, args), structured, of_dense_forms)
     return of_dense_forms() if result is NotImplemented else result
 
 
