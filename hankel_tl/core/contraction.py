@@ -13,7 +13,7 @@ from hankel_tl.convolution.multilevel import GridCorrelator
 from hankel_tl.core.expansion import collapse, expand
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import densified
-from hankel_tl.core.tensor import HankelTensor, assemble
+from hankel_tl.core.tensor import HankelTensor, assemble, from_terms
 from hankel_tl.limits import STRUCTURED_CURE, check_size
 
 Pairs = Sequence[tuple[int, int]]
@@ -21,7 +21,7 @@ Pairs = Sequence[tuple[int, int]]
 
 def structure_of(tensor: Any) -> tuple[Array, Layout]:
     """A generator and a layout. A dense tensor is its own generator."""
-    if isinstance(tensor, HankelTensor):
+    if isinstance(tensor := from_terms(tensor), HankelTensor):
         return tensor.generator, tensor._layout
     dense = as_array(densified(tensor), "The dense tensor")
     return dense, Layout(tuple(dense.shape), tuple(range(dense.ndim)))

@@ -15,7 +15,7 @@ from hankel_tl.core.expansion import collapse, expand
 from hankel_tl.core.factorised import Factorised
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.masked import masked_energy
-from hankel_tl.core.tensor import HankelTensor, as_hankel, frobenius_norm
+from hankel_tl.core.tensor import HankelTensor, as_hankel, frobenius_norm, from_terms
 from hankel_tl.errors import HankelValueError, warn
 from hankel_tl.hints import TensorLike
 
@@ -57,7 +57,7 @@ def nearest_hankel(tensor: TensorLike, axes: Sequence[int] | None = None) -> Han
 
     Parameters
     ----------
-    tensor : array, CPTensor, TuckerTensor, TTTensor or HankelTensor
+    tensor : array, HankelTensor, CP, Tucker or TT tensor, or Vandermonde decomposition
         Factors are convolved, so a factorised tensor is never made dense.
     axes : sequence of int, optional
         The structure to project on, as for `HankelTensor`.
@@ -84,7 +84,7 @@ def inner(tensor: HankelTensor, other: TensorLike) -> Array:
     Parameters
     ----------
     tensor : HankelTensor
-    other : array, CPTensor, TuckerTensor, TTTensor or HankelTensor
+    other : array, HankelTensor, CP, Tucker or TT tensor, or Vandermonde decomposition
         Of the same shape. A factorised tensor is used by its factors.
 
     Returns
@@ -118,7 +118,7 @@ def relative_error(
     Parameters
     ----------
     tensor : HankelTensor
-    approximation : array, CPTensor, TuckerTensor, TTTensor or HankelTensor
+    approximation : array, HankelTensor, CP, Tucker or TT tensor, or Vandermonde decomposition
         Of the same shape. A factorised tensor is used by its factors.
     mask : HankelTensor, optional
         Laid out like `tensor`, with 1 where it is observed and 0 in its gaps. Both norms then
@@ -142,6 +142,7 @@ def relative_error(
     norm = tensor.norm()
     if not arrays.all_true(norm > 0):
         raise HankelValueError("The tensor is zero, so an error relative to it is undefined.")
+    approximation = from_terms(approximation)
     factorised = Factorised.parse(approximation)
     shape = structure_of(approximation)[1].shape if factorised is None else factorised.shape
     if shape != tensor.shape:
@@ -191,8 +192,7 @@ def _error_from_inner_products(
         square = abs(unit.norm() ** 2 - 2 * overlap + energy)
     checks.check_no_overflow(square, "The squared error")
     # Terms that cancel each other raise the rounding error above that of the total.
-    sizes = type(other)(abs(scaled.core), [abs(factor) for factor in scaled.factors])
-    if not arrays.all_true(square > 1e-13 * (1 + sizes.squared_norm())):
+    if not arrays.all_true(square > 1e-13 * (1 + scaled.absolute().squared_norm())):
         warn(
             "The relative error is too small to resolve from inner products; it is mostly rounding."
         )

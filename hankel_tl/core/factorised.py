@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,7 +46,7 @@ class Factorised:
                 "average it back, call hankel_tl.denoise(data, rank). Or pass (S, [U, Vh.T])."
             )
         if not (isinstance(tensor, CPTensor | TuckerTensor) or _spells_factors(tensor)):
-            if hasattr(tensor, "factors"):
+            if hasattr(tensor, "factors") and not hasattr(tensor, "to_hankel"):
                 raise HankelTypeError(
                     f"Only CP, Tucker and TT tensors can be used by their factors, not a "
                     f"{type(tensor).__name__}. Pass its dense form, from .to_tensor()."
@@ -137,12 +138,52 @@ class Factorised:
         parts = []
         for half in _halves(self.factors[widest].shape[1]):
             if self.core.ndim == 1:
-                parts.append(Factorised(self.core[half], [x[:, half] for x in self.factors]))
+                parts.append(self.columns(half))
             else:
                 factors = list(self.factors)
                 factors[widest] = factors[widest][:, half]
                 parts.append(Factorised(self.core[(*[slice(None)] * widest, half)], factors))
         return parts
+
+    def columns(self, which: slice) -> Factorised:
+        """Some of a CP tensor's terms."""
+        return Factorised(self.core[which], [factor[:, which] for factor in self.factors])
+
+    def beside(self, other: Factorised) -> Factorised:
+        """The sum of two CP tensors."""
+        own, theirs = ([model.core, *model.factors] for model in (self, other))
+        every = arrays.promote([*own, *theirs])
+        pairs = zip(every[: len(own)], every[len(own) :])
+        core, *factors = (arrays.namespace(a).concat([a, b], axis=-1) for a, b in pairs)
+        return Factorised(core, factors)
+
+    def scaled(self, number: Any) -> Factorised:
+        core = arrays.in_library_of(self.core, number) * number
+        core, *factors = arrays.promote([core, *self.factors])
+        return type(self)(core, factors)
+
+    def permuted(self, order: list[int]) -> Factorised:
+        core = self.core if self.core.ndim == 1 else arrays.permute(self.core, order)
+        return Factorised(core, [self.factors[mode] for mode in order])
+
+    def with_modes_multiplied(self, operands: Mapping[int, Array]) -> Factorised:
+        """Its mode products, which must leave two modes. A vector removes its mode."""
+        core, *given = arrays.promote([self.core, *self.factors, *operands.values()])
+        factors = dict(enumerate(given[: len(self.factors)]))
+        for mode, operand in sorted(zip(operands, given[len(factors) :]), key=lambda x: -x[0]):
+            factors[mode] = arrays.matmul(operand, factors[mode])
+            if operand.ndim == 1 and self.core.ndim == 1:
+                core = core * factors.pop(mode)
+            elif operand.ndim == 1:
+                core = arrays.matmul(arrays.moveaxis(core, mode, -1), factors.pop(mode))
+        return Factorised(core, list(factors.values()))
+
+    def copy(self) -> Factorised:
+        return type(self)(arrays.copy(self.core), list(map(arrays.copy, self.factors)))
+
+    def absolute(self) -> Factorised:
+        """The tensor of the factors' sizes, in which nothing cancels."""
+        return type(self)(abs(self.core), list(map(abs, self.factors)))
 
     def conj(self) -> Factorised:
         return type(self)(arrays.conjugate(self.core), list(map(arrays.conjugate, self.factors)))

@@ -257,15 +257,7 @@ class HankelTensor(LazyArray):
         return self._mode_products({self._layout.mode(mode): matrix_or_vector}, method)
 
     def _mode_products(self, operands: Mapping[int, Any], method: str = "auto") -> Any:
-        layout, converted = self._layout, {}
-        for mode, operand in operands.items():
-            array = converted[mode] = as_array(densified(operand), f"The operand for mode {mode}")
-            if array.ndim not in (1, 2) or array.shape[-1] != layout.shape[mode]:
-                size = layout.shape[mode]
-                raise HankelValueError(
-                    f"Mode {mode} has size {size}, so it takes a vector of shape ({size},) or a "
-                    f"matrix of shape (J, {size}), not the shape {tuple(array.shape)}."
-                )
+        layout, converted = self._layout, checked_operands(operands, self.shape)
         matrices = sorted(mode for mode in converted if converted[mode].ndim == 2)
         free = [mode for mode in range(self.ndim) if mode not in converted]
         axes = dict(zip(free, (len(matrices) + axis for axis in layout.select(free).axes)))
@@ -368,6 +360,26 @@ class HankelTensor(LazyArray):
             raise HankelValueError("A newer hankel_tl stored this tensor. Upgrade to open it.")
         self._adopt(Cache(_frozen(state["generator"])), Layout(state["shape"], state["axes"]))
         self._stands_for_an_array = state.get("stands_for_an_array", False)
+
+
+def checked_operands(operands: Mapping[int, Any], shape: tuple[int, ...]) -> dict[int, Array]:
+    """Validate the vector or matrix for each mode of a mode product."""
+    converted = {}
+    for mode, operand in operands.items():
+        array = converted[mode] = as_array(densified(operand), f"The operand for mode {mode}")
+        size = shape[mode]
+        if array.ndim not in (1, 2) or array.shape[-1] != size:
+            raise HankelValueError(
+                f"Mode {mode} has size {size}, so it takes a vector of shape ({size},) or a "
+                f"matrix of shape (J, {size}), not the shape {tuple(array.shape)}."
+            )
+    return converted
+
+
+def from_terms(value: Any) -> Any:
+    """The tensor that a Vandermonde decomposition stands for. Anything else comes back as it is."""
+    is_one = hasattr(type(value), "to_hankel") and hasattr(value, "poles")
+    return value.to_hankel() if is_one else value
 
 
 def assemble(generator: Array, layout: Layout) -> Any:

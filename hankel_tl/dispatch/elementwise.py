@@ -13,7 +13,7 @@ from hankel_tl.backends.arrays import Array, is_torch
 from hankel_tl.core.expansion import expand
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified
-from hankel_tl.core.tensor import HankelTensor, assemble
+from hankel_tl.core.tensor import HankelTensor, assemble, from_terms
 from hankel_tl.core.unfolding import Unfolding, unfolded
 from hankel_tl.errors import HankelTypeError, HankelValueError, warn
 from hankel_tl.limits import STRUCTURED_CURE, check_size
@@ -61,7 +61,7 @@ def _vanished(base: Any, result: Array) -> bool:
 def _operand(value: Any) -> Any:
     if isinstance(value, np.number):
         return value.item()  # a scalar does not change the precision
-    if isinstance(value, LazyArray | int | float | complex):
+    if isinstance(value := from_terms(value), LazyArray | int | float | complex):
         return value
     if hasattr(value, "factors"):
         raise HankelTypeError(

@@ -11,7 +11,7 @@ import numpy as np
 from hankel_tl import limits
 from hankel_tl.backends import arrays, checks
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.lazy import LazyArray, densified, implements
+from hankel_tl.core.lazy import OPERATIONS, LazyArray, densified, implements
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, unfolded
 from hankel_tl.dispatch.elementwise import elementwise, with_optional
@@ -90,12 +90,18 @@ def to(array: LazyArray, args: Any, kwargs: Any) -> Any:
     return elementwise(lambda x: arrays.to_torch(x).to(*args, **kwargs), array)
 
 
-@implements("transpose")
-def transpose(array: LazyArray, axes: Any = None) -> Any:
+def permutation(array: LazyArray, axes: Any) -> list[int]:
+    """Validate the `axes` of a transpose."""
     modes = Layout(array.shape, (0,) * array.ndim)
     order = list(range(array.ndim))[::-1] if axes is None else modes.modes(axes)
     if len(order) != array.ndim:
         raise HankelValueError(f"axes {axes} must name each of the {array.ndim} modes once.")
+    return order
+
+
+@implements("transpose")
+def transpose(array: LazyArray, axes: Any = None) -> Any:
+    order = permutation(array, axes)
     if isinstance(array, HankelTensor):
         return array._viewed(array._layout.select(order))
     if not isinstance(array, Unfolding):
@@ -114,7 +120,7 @@ def moveaxis(array: LazyArray, source: Any, destination: Any) -> Any:
     order = [mode for mode in range(array.ndim) if mode not in sources]
     for place, mode in sorted(zip(destinations, sources)):
         order.insert(place, mode)
-    return transpose(array, order)
+    return OPERATIONS["transpose"](array, order)
 
 
 @implements("swapaxes")
@@ -129,8 +135,8 @@ def new_mode(array: LazyArray, axis: int) -> Any:
     return array[(*[slice(None)] * place, None)]
 
 
-@implements("reshape")
-def reshape(array: LazyArray, shape: Any) -> Any:
+def new_shape(array: LazyArray, shape: Any) -> tuple[int, ...]:
+    """Validate the `shape` of a reshape, and work out its -1."""
     sizes = [
         as_integer(size, "Each size", -1) for size in (shape if is_sequence(shape) else [shape])
     ]
@@ -139,9 +145,15 @@ def reshape(array: LazyArray, shape: Any) -> Any:
         sizes[sizes.index(-1)] = total // known
     if math.prod(sizes) != total or -1 in sizes:
         raise HankelValueError(f"The shape {array.shape} cannot be reshaped to {shape}.")
+    return tuple(sizes)
+
+
+@implements("reshape")
+def reshape(array: LazyArray, shape: Any) -> Any:
+    sizes = new_shape(array, shape)
     tensor = array.tensor if isinstance(array, Unfolding) else array
     if isinstance(tensor, HankelTensor):
-        if tuple(sizes) == tensor.shape:
+        if sizes == tensor.shape:
             return tensor
         for split in range(1, tensor.ndim if len(sizes) == 2 else 0):
             if math.prod(tensor.shape[:split]) == sizes[0]:

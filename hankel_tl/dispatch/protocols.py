@@ -21,6 +21,7 @@ from hankel_tl.core.lazy import (
     to_host,
 )
 from hankel_tl.core.stand_ins import with_dense_fallback
+from hankel_tl.core.sums import HankelSum
 from hankel_tl.dispatch import first_release, torch_names
 from hankel_tl.dispatch.elementwise import with_optional
 
@@ -34,6 +35,8 @@ _OPERATORS: dict[Any, Callable[..., Any]] = {
     np.conjugate: arrays.conjugate,
 }
 
+_TORCH_OPERATORS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
+"""A torch scalar on the left of a lazy sum calls these."""
 _CHECKED_PRODUCTS = ("einsum", "dot")
 _NUMPY_WRITERS = ("copyto", "fill_diagonal", "place", "put", "put_along_axis", "putmask")
 _NUMPY_WRITING_METHODS = ("fill", "partition", "put", "resize", "setfield", "setflags", "sort")
@@ -171,6 +174,8 @@ def _writes_in_torch(name: str) -> bool:
 
 
 def _structured_in_torch(name: str, function: Any, args: Any, kwargs: Any) -> Any:
+    if name in _TORCH_OPERATORS and not kwargs and any(isinstance(x, HankelSum) for x in args):
+        return OPERATIONS["elementwise"](_TORCH_OPERATORS[name], *args)
     of_two = name in ("min", "max") and len(args) == 2 and np.ndim(args[1]) > 0
     if (of_two or name in torch_names.ELEMENTWISE) and all(
         v is None or (np.isscalar(v) and v is not True) for v in kwargs.values()

@@ -12,11 +12,15 @@ from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array, conjugate
 from hankel_tl.backends.checks import as_array
 from hankel_tl.core import contraction, exchange
+from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import densified
 from hankel_tl.core.products import contract
+from hankel_tl.core.sums import HankelSum
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.errors import HankelValueError, as_integer
 from hankel_tl.tenalg import dense
+
+STRUCTURED = HankelTensor | HankelSum
 
 
 def _adjoint(operand: Any, vectors_too: bool) -> Array:
@@ -27,7 +31,7 @@ def _adjoint(operand: Any, vectors_too: bool) -> Array:
 
 
 def mode_dot(tensor: Any, matrix_or_vector: Any, mode: int, transpose: bool = False) -> Any:
-    if not isinstance(tensor, HankelTensor):
+    if not isinstance(tensor, STRUCTURED):
         return core_tenalg.mode_dot(tensor, matrix_or_vector, mode, transpose)
     return tensor.mode_dot(
         _adjoint(matrix_or_vector, False) if transpose else matrix_or_vector, mode
@@ -41,7 +45,7 @@ def multi_mode_dot(
     skip: int | None = None,
     transpose: bool = False,
 ) -> Any:
-    if not isinstance(tensor, HankelTensor):
+    if not isinstance(tensor, STRUCTURED):
         return dense.multi_mode_dot(tensor, matrix_or_vec_list, modes, skip, transpose)
     ordered = sorted(
         zip(matrix_or_vec_list, count() if modes is None else modes), key=lambda pair: pair[1]
@@ -50,7 +54,7 @@ def multi_mode_dot(
     if transpose:
         adjoints = {id(operand): _adjoint(operand, True) for operand, _ in pairs}
         pairs = [(adjoints[id(operand)], mode) for operand, mode in pairs]
-    operands = {tensor._layout.mode(mode): operand for operand, mode in pairs}
+    operands = {Layout(tensor.shape, ()).mode(mode): operand for operand, mode in pairs}
     if len(operands) == len(pairs):
         return tensor._mode_products(operands) if operands else tensor
     removed = 0
@@ -61,10 +65,10 @@ def multi_mode_dot(
 
 
 def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Array:
-    if not isinstance(tensor, HankelTensor):
+    if not isinstance(tensor, STRUCTURED):
         return core_tenalg.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
     weights, factors = cp_tensor
-    mode = tensor._layout.mode(mode)
+    mode = Layout(tensor.shape, ()).mode(mode)
     given = {m: as_array(factor, "A factor") for m, factor in enumerate(factors) if m != mode}
     ranks = {tuple(factor.shape[1:]) for factor in given.values()}
     fits = len(factors) == tensor.ndim and len(ranks) == 1
@@ -74,7 +78,10 @@ def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Array:
             f"at least two modes, not the shapes {[tuple(f.shape) for f in given.values()]}."
         )
     rows = {m: conjugate(factor).mT for m, factor in given.items()}
-    product = contract(tensor._cache, tensor._layout, rows, entrywise=False).mT
+    if isinstance(tensor, HankelSum):
+        product = tensor._contracted(rows).mT
+    else:
+        product = contract(tensor._cache, tensor._layout, rows, entrywise=False).mT
     if weights is None:
         return product
     product, weights = arrays.promote([product, as_array(weights, "The weights").reshape(-1)])

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
+from tensorly.cp_tensor import CPTensor
 
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
@@ -21,7 +22,7 @@ from hankel_tl.decomposition.inputs import (
 )
 from hankel_tl.decomposition.vandermonde import lost_poles
 from hankel_tl.decomposition.vandermonde.confluence import confluent_terms, expansion, generator_of
-from hankel_tl.decomposition.vandermonde.result import pole_table
+from hankel_tl.decomposition.vandermonde.result import cp_tensor, pole_table, vandermonde_factor
 from hankel_tl.errors import HankelValueError, as_real, warn
 from hankel_tl.limits import check_size
 from hankel_tl.progress import progress
@@ -52,6 +53,17 @@ class ConfluentDecomposition:
         values = _generator(*self._on_host(), span(self.shape), self.real)
         generator = checks.check_no_overflow(arrays.like(values, self.poles), "A power of a pole")
         return HankelTensor._of(generator, Layout.parse(self.shape))
+
+    def to_cp(self) -> CPTensor:
+        """The same as a TensorLy CP tensor, if all poles are simple. It is complex if they are."""
+        if repeated := [pole for pole, a in zip(self.poles, self.coefficients) if len(a) > 1]:
+            raise HankelValueError(
+                f"The pole {repeated[0].item():.6g} repeats, and terms such as k p**k are no outer "
+                "products. Call cp_decomposition(H, rank), which takes several for each."
+            )
+        weights = arrays.namespace(self.poles).concat([self.poles[:0], *self.coefficients])
+        poles, weights = arrays.promote([self.poles, weights])
+        return cp_tensor(weights, [vandermonde_factor(poles, n) for n in self.shape])
 
     def factors(self, real: bool = False) -> tuple[Array, Array]:
         """The confluent `V` and block-diagonal `D` of the associated matrix, `V.T @ D @ V`.

@@ -1,0 +1,111 @@
+"""One term of a lazy sum: a number, times a Hankel tensor, times a CP or Tucker tensor.
+
+The product is entry by entry, and either tensor may be absent. To contract a mode of G ∘ X with a
+vector b is to contract G with b times each column of X's factor. So every product of a term is a
+batch of a Hankel tensor's own, whose results the model's core then adds up.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from hankel_tl import limits
+from hankel_tl.backends import arrays
+from hankel_tl.backends.arrays import Array
+from hankel_tl.core.expansion import expand
+from hankel_tl.core.factorised import Factorised
+from hankel_tl.core.layout import Layout
+from hankel_tl.core.products import contract
+from hankel_tl.core.tensor import HankelTensor
+
+_BATCH_ENTRIES = 2**22
+"""A model is halved until a batch of products has no more entries than this."""
+
+
+class Term(NamedTuple):
+    weight: Any
+    hankel: HankelTensor | None
+    model: Factorised | None
+
+    @property
+    def stored(self) -> list[Array]:
+        """One array of each tensor's library and dtype."""
+        parts = [self.weight] if hasattr(self.weight, "dtype") else []
+        parts += [] if self.hankel is None else [self.hankel.generator]
+        return parts + ([] if self.model is None else [self.model.core])
+
+    def dense(self, template: Array) -> Array:
+        parts = [] if self.hankel is None else [self.hankel._dense()]
+        if self.model is not None:
+            modes = tuple(range(len(self.model.shape)))
+            parts.append(self.model.index_sums(Layout(self.model.shape, modes)))
+        return math.prod(arrays.promote([template, *parts])[1:], start=self.weight)
+
+    def contracted(self, vectors: Mapping[int, Array], shape: tuple[int, ...]) -> Array:
+        """Contract each mode in `vectors` with the last axis of its array.
+
+        The arrays have equally many leading axes, which broadcast, and lead the dense result.
+        """
+        hankel, model = self.hankel, self.model
+        if model is None:
+            assert hankel is not None
+            return self.weight * _of_hankel(hankel, vectors)
+        free = [mode for mode in range(len(shape)) if mode not in vectors]
+        if hankel is not None and model.width > 1:
+            rows = math.prod(map(max, zip(*(x.shape[:-1] for x in vectors.values()))))
+            columns = math.prod(model.core.shape) // math.prod(
+                model.core.shape[mode] for mode in free if model.core.ndim > 1
+            )
+            if rows * columns * math.prod(shape[mode] for mode in free) > _BATCH_ENTRIES:
+                parts = (self._replace(model=half) for half in model.halves())
+                return sum(part.contracted(vectors, shape) for part in parts)
+
+        # A CP tensor's factors share one batch axis, and a Tucker tensor's have one each.
+        count = 1 if model.core.ndim == 1 else len(vectors)
+        kernels = {}
+        for place, mode in enumerate(sorted(vectors)):
+            vector, factor = arrays.promote([vectors[mode], model.factors[mode]])
+            spread = (*[slice(None) if i == place % count else None for i in range(count)],)
+            if hankel is None:  # whose entries are all 1, so the mode can be summed at once
+                kernels[mode] = arrays.matmul(vector, factor)[(..., *spread)]
+            else:
+                kernels[mode] = vector[(..., *[None] * count, slice(None))] * factor.mT[spread]
+        rest = _over_free_modes(model, sorted(vectors), free)
+        if hankel is None:
+            values, rest = arrays.promote([math.prod(kernels.values()), rest])
+            leading, sizes = values.shape[:-count], rest.shape[count:]
+            flat = arrays.matmul(values.reshape(*leading, -1), rest.reshape(-1, math.prod(sizes)))
+            return self.weight * flat.reshape((*leading, *sizes))
+        values, rest = arrays.promote([_of_hankel(hankel, kernels), rest])
+        return self.weight * (values * rest).sum(tuple(range(-rest.ndim, count - rest.ndim)))
+
+
+def _of_hankel(tensor: HankelTensor, vectors: Mapping[int, Array]) -> Array:
+    values = contract(tensor._cache, tensor._layout, vectors, entrywise=False)
+    free = tensor._layout.select([mode for mode in range(tensor.ndim) if mode not in vectors])
+    batch = values.shape[: values.ndim - len(free.groups)]
+    layout = Layout(
+        (*batch, *free.shape), (*range(len(batch)), *(len(batch) + axis for axis in free.axes))
+    )
+    return expand(values, layout, layout.dense)
+
+
+def _over_free_modes(model: Factorised, contracted: list[int], free: list[int]) -> Array:
+    """The core times the factors of the free modes, whose indices come last."""
+    sizes = [model.shape[mode] for mode in free]
+    n_bytes = math.prod(sizes) * model.width * model.core.dtype.itemsize
+    if len(free) > 1:
+        limits.check_size(n_bytes, "This product of a masked model", "Contract more of its modes")
+    if model.core.ndim == 1:
+        rows = [model.factors[mode].mT for mode in free]
+        outer = functools.reduce(
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), rows, model.core[:, None]
+        )
+        return outer.reshape(len(outer), *sizes)
+    values = arrays.permute(model.core, [*contracted, *free])
+    for mode in free:
+        values = arrays.matmul(arrays.moveaxis(values, len(contracted), -1), model.factors[mode].mT)
+    return values
