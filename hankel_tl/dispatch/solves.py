@@ -71,6 +71,11 @@ def _prefers_dense(matrix: HankelTensor, sides: int) -> bool:
 @implements("solve")
 @arrays.uncompiled
 def solve(matrix: Any, b: Any) -> Any:
+    if _is_a_stack(matrix):
+        return _each_solved(matrix, b)
+    if isinstance(matrix, HankelTensor | Unfolding) and not _is_plain(matrix):
+        cure = "Pass the lazy matrix to SciPy's gmres, or to minres if it is real and symmetric"
+        limits.check_size(matrix._dense_bytes, f"A block system of shape {matrix.shape}", cure)
     if not _is_plain(matrix) or (operands := _operands(matrix, b)) is None:
         return NotImplemented
     h, rows = operands
@@ -86,6 +91,37 @@ def solve(matrix: Any, b: Any) -> Any:
         x = solving.by_lapack(arrays.on_host(h), arrays.on_host(rows), eps)
         checks.check_no_overflow(arrays.like(x, h), "The solution")
     return NotImplemented
+
+
+def _is_a_stack(matrix: Any) -> bool:
+    """Whether its last two modes make plain Hankel matrices."""
+    return isinstance(matrix, HankelTensor) and matrix.ndim > 2 and len(set(matrix.axes[-2:])) == 1
+
+
+def _each_solved(stack: HankelTensor, b: Any) -> Any:
+    """One system at a time, under the rules by which NumPy and torch broadcast `b`."""
+    if limits.fits(stack._dense_bytes):
+        return NotImplemented
+    b = checks.as_array(densified(b), "The right-hand side")
+    b = arrays.in_library_of(b, stack.generator)
+    are_vectors = b.ndim == 1 or (arrays.is_torch(b) and tuple(b.shape) == stack.shape[:-1])
+    core = tuple(b.shape[-1 if are_vectors else -2 :])
+    try:
+        batch = np.broadcast_shapes(stack.shape[:-2], b.shape[: b.ndim - len(core)])
+    except ValueError:
+        batch = None
+    if batch is None or core[:1] != stack.shape[-1:]:
+        raise HankelValueError(
+            f"A stack of shape {stack.shape} takes a right-hand side of shape ({stack.shape[-1]},) "
+            f"or {(*stack.shape[:-1], 1)}, with any number of columns, not {tuple(b.shape)}."
+        )
+    xp, leading = arrays.namespace(b), stack.ndim - 2
+    b, solutions = xp.broadcast_to(b, (*batch, *core)), []
+    for at in np.ndindex(batch):
+        matrix = stack[tuple(i % n for i, n in zip(at[-leading:], stack.shape))]
+        library = sys.modules["torch"] if arrays.is_torch(b) else np
+        solutions.append(library.linalg.solve(matrix, b[at]))
+    return xp.stack(solutions).reshape(*batch, *core)
 
 
 def _laid_out_like(b: Any, rows: Array) -> Array:

@@ -7,6 +7,7 @@ import flint
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.linalg
 import tensorly as tl
 
 import hankel_tl as htl
@@ -264,3 +265,27 @@ def test_singular_systems_past_the_limit_never_pass_in_silence(complex_):
         for b in (noise(n, seed=n), np.correlate(h, noise(n, seed=n))):
             with pytest.raises((np.linalg.LinAlgError, htl.AccuracyWarning)):
                 np.linalg.solve(htl.HankelTensor(h, order=2), b)
+
+
+@pytest.mark.parametrize(
+    "sides", [(N,), (N, 2), (2, 3, N, 1), (3, N, 2), (4, 1, 1, N, 1), (2, 3, N)]
+)
+def test_a_stack_past_the_limit(backend, sides):
+    H, T = random_pair((2, 3, N, N), (0, 1, 2, 2))
+    b = tl.tensor(noise(sides))
+    htl.set_dense_limit(2 * 8 * N * N)
+    if sides == (2, 3, N) and backend == "numpy":  # only torch reads it as a stack of vectors
+        with refused(ValueError, "takes a right-hand side"):
+            tl.solve(H, b)
+    else:
+        assert_close(tl.solve(H, b), tl.solve(T, b), 1e-8)
+
+
+def test_a_block_system_past_the_limit_names_solvers_that_take_it():
+    H = htl.HankelTensor(noise((19, 19)), (10,) * 4, (0, 1, 0, 1))
+    block, b = H.reshape(100, 100), np.ones(100)
+    expected = np.linalg.solve(block, b)
+    htl.set_dense_limit(20_000)
+    with refused(MemoryError, "gmres.*minres"):
+        np.linalg.solve(block, b)
+    assert_close(scipy.sparse.linalg.gmres(block, b, rtol=1e-12, restart=100)[0], expected, 1e-8)
