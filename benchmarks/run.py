@@ -20,6 +20,7 @@ SECTIONS = {
     "sweeps": "stock",
     "plugins": "products",
     "tensorly": "stock",
+    "residuals": "residuals",
     "solvers": "solvers",
     "accuracy": "solvers",
     "eigenvalues": "eigenvalues",

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
 from decimal import Decimal
 
 import tensorly as tl
@@ -15,22 +13,19 @@ STRUCTURED_CURE = "Use an operation that keeps the structure (see docs/tensorly.
 
 _NEED_OUR_BACKEND = ("tensorly.decomposition", "tensorly.tenalg.core", "tensorly.tenalg.einsum")
 _ALWAYS_DENSE = (
-    "tensorly.decomposition._tr_als",
     "tensorly.decomposition._parafac2",
-    "tensorly.decomposition._tucker.non_negative_tucker",
     "tensorly.contrib.decomposition._tt_cross",
     "tensorly.backend.numpy_backend.to_numpy",
 )
 _OTHER_CALLS = {
-    "symmetric": "hankel_tl.cp_decomposition(H, rank, symmetric=True)",
-    "power_iteration": "hankel_tl.cp_decomposition(H, rank)",
     "parafac2": "hankel_tl.cp_decomposition(H, rank)",
     "coupled": "hankel_tl.cp_decomposition(H, rank)",
-    "non_negative_tucker": "non_negative_parafac(H, rank, svd=hankel_tl.non_negative_svd)",
     "robust_pca": "hankel_tl.denoise(data, rank, robust=True)",
     "tensor_ring": "tensor_train(H, rank)",
     "tensor_train_": "tensor_train(H, rank)",
 }
+
+_IMPUTED_COPIES, _SMALL_SLICE = 32, 2**20
 
 _limit = 2**29
 
@@ -118,20 +113,18 @@ def check_caller(shape: tuple[int, ...], n_bytes: int) -> None:
         what = f"With the {algebra!r} tensor algebra, a Hankel tensor of shape {shape}"
         cure = 'Call tl.tenalg.set_backend("hankel") first (in each worker, if there are several)'
         raise _refusal(n_bytes, what, cure)
-    is_decomposing = any(name.startswith(call_stack.DECOMPOSITIONS) for name in callers)
-    if is_decomposing and (call := call_stack.running_decomposition()) and _has_a_mask(call):
-        check_size(call.tensor._dense_bytes, "", "")  # now, and not after a long start
+    if any(name.startswith("tensorly.decomposition._tr_als") for name in callers):
+        call = call_stack.running_decomposition()
+        if call and _dense_options(call):  # now, since these rebuild the ring without asking us
+            check_size(n_bytes, "", "")
 
 
-def _has_a_mask(call: call_stack.Call) -> bool:
-    return bool(getattr(call.variables.get("mask"), "ndim", 0))  # robust_pca has 1 for no mask
-
-
-def check_reconstruction(sizes: Iterable[int]) -> None:
-    """Refuse a dense array over the limit, if it stands in for a Hankel tensor."""
-    entries = math.prod(sizes)
-    if not fits(16 * entries) and (call := call_stack.running_decomposition()):
-        check_size(entries * call.tensor.dtype.itemsize, "", "")
+def check_imputed_start(n_bytes: int) -> None:
+    """Refuse a masked SVD start, which holds many arrays of this size, before it runs for long."""
+    if n_bytes > _SMALL_SLICE and not fits(_IMPUTED_COPIES * n_bytes):
+        call = call_stack.running_decomposition()
+        if call and call.asker == "svd_interface" and not fits(call.tensor._dense_bytes):
+            check_size(_IMPUTED_COPIES * n_bytes, "", "")
 
 
 def _refusal(n_bytes: int, what: str, cure: str) -> SizeLimitError:
@@ -143,19 +136,37 @@ def _refusal(n_bytes: int, what: str, cure: str) -> SizeLimitError:
 
 def _cure(call: call_stack.Call) -> str:
     """A call that works at any size, and does the nearest job."""
-    name, options = call.name, call.variables
-    if _has_a_mask(call):
-        return "Fill the gaps with hankel_tl.complete(data, window) and pass no mask"
-    if other := next((cure for word, cure in _OTHER_CALLS.items() if word in name), None):
-        return f"Call {other} instead"
-    changes = [f"{key}=None" for key in ("linesearch", "callback", "sparsity") if options.get(key)]
-    svd = options.get("svd", "truncated_svd")
-    if "non_negative" in name and options.get("init") == "svd" and isinstance(svd, str):
-        changes.append("svd=hankel_tl.non_negative_svd")
-    elif svd == "symeig_svd":
-        changes.append('svd="truncated_svd"')
-    if changes:
+    if changes := _dense_options(call):
         return f"Pass {' and '.join(changes)}"
-    if "parafac" in name:
+    if other := next((cure for word, cure in _OTHER_CALLS.items() if word in call.name), None):
+        return f"Call {other} instead"
+    if "parafac" in call.name:
         return "Ask for a lower rank, call hankel_tl.cp_decomposition(H, rank)"
     return "Ask for a lower rank"
+
+
+def _dense_options(call: call_stack.Call) -> list[str]:
+    """The arguments to pass in place of those that make a decomposition dense."""
+    name, options = call.name, call.variables
+    if name.startswith("tensor_ring_als"):
+        changes = ["callback=None"] if options["callback"] else []
+        if "randomized_error" in options:
+            is_dense = options["tol"] > 0 and not options["randomized_error"]
+            return changes + ["randomized_error=True"] * is_dense
+        changes += ['ls_solve="normal_eq"'] * (options["ls_solve"] != "normal_eq")
+        return changes + ["tol=0"] * (options["tol"] > 0)
+    changes = ["sparsity=None"] if options.get("sparsity") else []
+    mask, svd = options.get("mask"), options.get("svd")
+    has_mask = getattr(mask, "ndim", 0) and name != "robust_pca"
+    if has_mask and not hasattr(type(mask), "generator"):
+        changes.append("a mask that is a HankelTensor, as hankelize(observed) makes")
+    if not (isinstance(options.get("init"), str) and options["init"] == "svd"):
+        return changes
+    is_non_negative = "non_negative" in name and not callable(svd)
+    if has_mask and "svd_mask_repeats" in options and not is_non_negative:
+        changes += ["svd_mask_repeats=0"] * bool(options["svd_mask_repeats"])
+    elif has_mask or not hasattr(type(call.tensor), "generator") or (is_non_negative and not svd):
+        return [*changes, 'init="random"']
+    elif is_non_negative:
+        changes.append("svd=hankel_tl.non_negative_svd")
+    return changes + ['svd="truncated_svd"'] * (svd == "symeig_svd" and not is_non_negative)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hankel_tl import limits
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.contraction import tensordot
@@ -37,6 +38,7 @@ def matmul(left: Any, right: Any) -> Any:
             return arrays.matmul(*arrays.promote(densified(operands)))
         return _matrix_with_a_stack(a, b)
     if not isinstance(a, Unfolding):
+        limits.check_imputed_start(len(a) * b.merged_shape[1] * b.dtype.itemsize)
         product = matmul(b.T, a.T if a.ndim == 2 else a)
         return product.T if a.ndim == 2 else product
     inner = a.tensor.shape[a.split :]
@@ -92,4 +94,8 @@ def bmm(left: Any, right: Any) -> Any:
 def dot(left: Any, right: Any) -> Any:
     if 0 in (orders := {np.ndim(left), np.ndim(right)}):
         return left * right
+    # NumPy's dot of a stack with a matrix is their matmul, and its result is NumPy's.
+    if _is_a_stack(left) and type(right) is np.ndarray and right.ndim <= 2:
+        is_plain = not arrays.is_torch(left.generator) and not is_better_dense(left, right)
+        return matmul(left, right) if is_plain else NotImplemented
     return matmul(left, right) if orders <= {1, 2} else NotImplemented

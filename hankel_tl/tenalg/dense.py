@@ -1,16 +1,60 @@
-"""The core backend's products of factors, stopped before they rebuild a large Hankel tensor.
+"""Products of factors, by which TensorLy's decompositions rebuild their models.
 
-The arguments go on untouched. Only lists and tuples are looked into, which is what TensorLy's
-decompositions pass, because looking into an iterator would use it up.
+Inside a decomposition of one of our tensors, and nowhere else, a large model stays factorised.
+Where that decomposition cannot use one, a model over the dense limit is refused. All other calls go
+to the core backend with their arguments untouched. Only lists and tuples are looked into, which is
+what TensorLy passes, because looking into an iterator would use it up.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
+import numpy as np
 from tensorly.tenalg import core_tenalg
 
-from hankel_tl.limits import check_reconstruction
+from hankel_tl import call_stack, limits
+from hankel_tl.backends import arrays
+from hankel_tl.core.factorised import Factorised
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.dispatch.sums import KhatriRao, of_model
+
+_SMALL = 2**17
+"""Up to this many entries, a dense model costs no more than the Python of a lazy one."""
+_LAZY_COST = 4
+"""An entry of a lazy product costs about as much as so many of a dense one."""
+
+_REBUILDERS = {
+    "cp_to_tensor": ("parafac", "non_negative_parafac", "randomised_parafac"),
+    "tucker_to_tensor": ("non_negative_tucker", "non_negative_tucker_hals"),
+    "partial_tucker": ("tucker", "partial_tucker"),
+    "power_iteration": ("parafac_power_iteration",),
+    "symmetric_power_iteration": ("symmetric_parafac_power_iteration",),
+}
+"""For each function that rebuilds a model, the decompositions that keep it from the user."""
+
+
+def _stays_factorised(sizes: list[int], columns: int) -> bool:
+    """For a model of these sizes, whose products take a batch of so many columns."""
+    entries = math.prod(sizes)
+    if entries <= _SMALL and limits.fits(16 * entries):
+        return False
+    if (call := call_stack.running_decomposition()) is None:
+        return False
+    n_bytes, mask = entries * call.tensor.dtype.itemsize, call.variables.get("mask")
+    is_served = call.asker in _REBUILDERS and not call.variables.get("sparsity")
+    is_served &= mask is None or isinstance(mask, HankelTensor)
+    if is_served and call.name in _REBUILDERS[call.asker]:
+        generator = getattr(call.tensor, "generator", None)
+        length = sum(sizes) if generator is None else math.prod(generator.shape)
+        work = length * (columns if mask is None else columns**2)
+        return not limits.fits(n_bytes) or _LAZY_COST * work < entries
+    # One power iteration returns its residual, which was released as a plain array if it fits.
+    if is_served and call.name == call.asker and not limits.fits(n_bytes):
+        return True
+    limits.check_size(n_bytes, "", "")
+    return False
 
 
 def _shapes(operands: Any) -> list[tuple[int, ...]]:
@@ -18,22 +62,53 @@ def _shapes(operands: Any) -> list[tuple[int, ...]]:
     return [tuple(getattr(operand, "shape", ())) for operand in listed]
 
 
-def khatri_rao(matrices: Any, *args: Any, **kwargs: Any) -> Any:
-    check_reconstruction(shape[0] for shape in _shapes(matrices) if shape)
-    return core_tenalg.khatri_rao(matrices, *args, **kwargs)
+def _cp(factors: list[Any]) -> Factorised:
+    factors = arrays.promote(factors)
+    return Factorised(arrays.namespace(factors[0]).ones_like(factors[0][0]), factors)
+
+
+def khatri_rao(
+    matrices: Any, weights: Any = None, skip_matrix: Any = None, mask: Any = None
+) -> Any:
+    shapes = [shape for shape in _shapes(matrices) if shape]
+    if shapes and _stays_factorised([shape[0] for shape in shapes], shapes[0][-1]):
+        kept = [matrix for place, matrix in enumerate(matrices) if place != skip_matrix]
+        return KhatriRao(of_model(_cp(kept), mask), False)
+    return core_tenalg.khatri_rao(matrices, weights, skip_matrix, mask)
 
 
 def outer(tensors: Any) -> Any:
-    check_reconstruction(size for shape in _shapes(tensors) for size in shape)
+    if _stays_factorised([size for shape in _shapes(tensors) for size in shape], 1):
+        return of_model(_cp([vector[:, None] for vector in tensors]))
     return core_tenalg.outer(tensors)
 
 
 def multi_mode_dot(tensor: Any, operands: Any, modes: Any, skip: Any, transpose: Any) -> Any:
-    shapes, sizes = _shapes(operands), dict(enumerate(getattr(tensor, "shape", ())))
-    if modes is None or isinstance(modes, list | tuple | range):
-        pairs = sorted(zip(range(len(shapes)) if modes is None else map(int, modes), shapes))
-        for position, (mode, shape) in enumerate(pairs):
-            if position != skip:
-                sizes[mode] = shape[bool(transpose)] if len(shape) == 2 else 1
-        check_reconstruction(sizes.values())
+    if not transpose and (factors := _factors_by_mode(tensor, operands, modes, skip)):
+        ranks = tuple(tensor.shape)
+        sizes = [len(factors[mode]) if mode in factors else r for mode, r in enumerate(ranks)]
+        if len(sizes) > 1 and _stays_factorised(sizes, math.prod(ranks) // max(max(ranks), 1)):
+            return of_model(_tucker(tensor, factors))
     return core_tenalg.multi_mode_dot(tensor, operands, modes, skip, transpose)
+
+
+def _factors_by_mode(core: Any, operands: Any, modes: Any, skip: Any) -> dict[int, Any]:
+    """The operands, if they are matrices that fit the core."""
+    shapes, ranks = _shapes(operands), dict(enumerate(getattr(core, "shape", ())))
+    if not (modes is None or isinstance(modes, list | tuple | range)):
+        return {}
+    places = range(len(shapes))
+    pairs = sorted(zip(places if modes is None else map(int, modes), places))
+    used = {mode: at for position, (mode, at) in enumerate(pairs) if position != skip}
+    fit = all(shapes[at][1:] == (ranks.get(mode),) for mode, at in used.items())
+    return {mode: operands[at] for mode, at in used.items()} if fit else {}
+
+
+def _tucker(core: Any, factors: dict[int, Any]) -> Factorised:
+    """A mode with no factor gets the identity."""
+    every = [
+        factors[mode] if mode in factors else arrays.like(np.eye(size), core)
+        for mode, size in enumerate(core.shape)
+    ]
+    core, *every = arrays.promote([core, *every])
+    return Factorised(core, every)

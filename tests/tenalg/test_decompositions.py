@@ -56,9 +56,8 @@ def run(name, options, tensor, as_class=""):
     settings = {
         key: settings[key] for key in inspect.signature(function).parameters if key in settings
     }
-    settings |= eval(
-        f"dict({options})", {"mask": 0 * tensor + 1, "print": lambda *_: None, "htl": htl}
-    )
+    mask = tl.sign(abs(tl.sign(tensor - 0.2) + 1))  # hides the small entries
+    settings |= eval(f"dict({options})", {"mask": mask, "print": lambda *_: None, "htl": htl})
     tensor = tensor[..., None] if name == "tensor_train_matrix" else tensor
     np.random.seed(0)  # the power iterations take no random_state
     return function(**settings).fit_transform(tensor) if as_class else function(tensor, **settings)
@@ -67,14 +66,16 @@ def run(name, options, tensor, as_class=""):
 def cure(name, options):
     """The call that a refusal should name."""
     for word, call in {
-        "mask": "complete",
-        "symmetric": "cp_decomposition.*symmetric=True",
-        "power": "cp_decomposition",
+        "tucker_halsinit": "svd=hankel_tl.non_negative_svd",
+        "tuckerinit": 'init="random"',
+        "tuckermask": 'init="random"',
+        "mask": "svd_mask_repeats=0",
         'init="svd"': "svd=hankel_tl.non_negative_svd",
-        "non_negative_tucker": "non_negative_parafac",
         "robust_pca": "robust=True",
         "_svd": 'svd="truncated_svd"',
         "=": f"{options.partition('=')[0]}=None",
+        "als_sampled": "randomized_error=True",
+        "ring_als": 'ls_solve="normal_eq" and tol=0',
         "tensor_ring": r"tensor_train\(H",
         "tensor_train": r"tensor_train\(H",
     }.items():
@@ -105,19 +106,24 @@ def test_each_row_of_the_table(backend, name, class_name, options, support):
         return
     if OLD_TENSORLY:  # the differences that the page lists
         class_name = "" if class_name == "CP_NN" else class_name
-        support = "dense fallback" if name == "randomised_parafac" else support
     for as_class in {"", class_name}:
         with core_algebra():
             expected = numbers_in(run(name, options, H.to_tensor(), as_class))
         assert_close(numbers_in(run(name, options, H, as_class)), expected, 1e-8)
-    if support == "a few slices":
-        limit = htl.set_dense_limit(2**17)  # a quarter of the tensor
-        found = run(name, options, htl.HankelTensor(abs(noise(118)), order=3))
-        assert np.isfinite(numbers_in(found)).all()
+    if support != "dense fallback":
+        limit = htl.set_dense_limit(20**3 * 8 - 1)
+        found = run(name, options, H, as_class)
         htl.set_dense_limit(limit)
+        assert_close(numbers_in(found), expected, 1e-8)
+    if "normal_eq" in options:  # TensorLy makes its own slices, which we cannot refuse
+        return
     large = htl.HankelTensor(abs(noise(29_998)), order=3)
     if support == "structured":
-        assert np.isfinite(numbers_in(run(name, options, large))).all()
+        found = run(name, options, large)
+        is_deflated = name in ("power_iteration", "symmetric_power_iteration")
+        assert np.isfinite(
+            numbers_in((*found[:2], tl.norm(found[2])) if is_deflated else found)
+        ).all()
     else:
         message = (
             f"{name}, on the shape .10000, .* would need .*{cure(name, options)}.*set_dense_limit"
@@ -185,14 +191,18 @@ def test_refusals_speak_of_the_users_own_call(backend):
     with refused(MemoryError, r"\(12, 29010, 29010\).*non_negative_svd"):
         decomposition.non_negative_parafac(H, 4)
     cp = decomposition.non_negative_parafac(H, 4, init="random", n_iter_max=1)
-    for difference in (lambda: H - cp, lambda: cp - H):
-        with refused(TypeError, "relative_error"):
-            difference()
+    with refused(MemoryError, 'parafac.*init="random"'):
+        decomposition.parafac(H - cp, 2)
+    medium = htl.hilbert_tensor(3, 2000)
+    with refused(MemoryError, "svd_mask_repeats=0"):
+        decomposition.parafac(medium, 2, mask=0 * medium + 1)
+    with refused(MemoryError, "a mask that is a HankelTensor"):
+        decomposition.parafac(H, 2, init="random", mask=tl.ones((12, 1, 1)))
     with refused(MemoryError, r"tensor_train_cross.*tensor_train\(H"):
         tensor_train_cross(htl.hilbert_tensor(3, 1000), [1, 2, 2, 1])
 
 
-def test_metrics_keep_the_structure_and_regressors_are_dense(backend):
+def test_metrics_keep_the_structure_and_regressors_agree(backend):
     from tensorly.metrics import regression as metrics
     from tensorly.regression import CP_PLSR, CPRegressor, TuckerRegressor
 
@@ -205,6 +215,12 @@ def test_metrics_keep_the_structure_and_regressors_are_dense(backend):
     ):
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             assert_close(model.fit(H, y).predict(H), model.fit(dense, y).predict(dense), 1e-6)
+    stack = htl.hankelize(noise((12, 59)), axis=1)
+    models = CPRegressor(2, verbose=0, **settings), TuckerRegressor([2, 2], verbose=0, **settings)
+    expected = [model.fit(stack.to_tensor(), y).predict(stack.to_tensor()) for model in models]
+    htl.set_dense_limit(20_000)
+    for model, values in zip(models, expected):
+        assert_close(model.fit(stack, y).predict(stack), values, 1e-6)
     htl.set_dense_limit(1000)
     for metric in (metrics.MSE, metrics.RMSE, metrics.R2_score, metrics.correlation):
         assert_close(metric(H, H * H), metric(dense, dense * dense))
