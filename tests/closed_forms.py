@@ -78,6 +78,8 @@ FAMILIES = {
     "three inside": sum_of((-0.8, 0.3, 0.9), (1, 2, 1)),
     "inside, on and outside": sum_of((-1, 0.5, 1.05), (1, 1, 1)),
     "opposite signs": sum_of((-0.7, 0.95), (-1, 1)),
+    "powers less one": sum_of((1, 2), (-1, 1)),
+    "steep powers less one": sum_of((1, 16), (-1, 1)),
     "first impulse": sum_of((0,), (1,)),
     "last impulse": sum_of((INF,), (1,)),
     "both impulses": sum_of((0, INF), (1, 2)),
@@ -183,7 +185,7 @@ class Case:
 
     def vector_of(self, pole):
         """Its powers, with a peak of 1, and the logarithm of the peak that they had."""
-        k = np.arange(self.dim)
+        k, pole = np.arange(self.dim), float(np.array(pole, self.dtype))
         if abs(pole) <= 1:
             return pole ** k.astype(float), 0.0
         return (1 / pole) ** k[::-1].astype(float), 0.0 if pole == INF else k[-1] * np.log(pole)
@@ -228,6 +230,8 @@ def vandermonde(case):
 def general(case):
     found = htl.general_vandermonde_decomposition(case.tensor)
     poles, errors = (np.repeat(x, found.multiplicities) for x in (found.poles, found.pole_error))
+    if case.family.has_cancelled and np.count_nonzero(case.h == 0) == 1 and INF in poles:
+        poles, errors = poles[:-1], errors[:-1]  # a lone last zero is exactly a pole at infinity
     if case.rank == INF:
         return is_rebuilt(case, found) and len(poles) >= case.length // 2
     return is_rebuilt(case, found) and has_the_poles(case, poles, errors)
@@ -241,7 +245,8 @@ def takagi(case):
     u, d = htl.takagi(case.tensor.associated_matrix())
     x = np.cos(np.arange(len(u)) ** 1.5)
     miss = (u * d.astype(float)) @ (x @ u) - np.correlate(case.h, x)
-    return len(d) <= case.rank and abs(miss).max() <= 100 * case.eps * len(x) * d[0]
+    rank = (d > case.length * case.eps * d[0]).sum()  # a float32 angle errs by that much
+    return rank <= case.rank and abs(miss).max() <= 100 * case.eps * len(x) * d[0]
 
 
 def cp(case):

@@ -14,8 +14,8 @@ _FLAT_SPECTRUM = 0.1
 """The middle singular value of noise is about half the largest. A few poles leave far less."""
 _STRETCHES = 8
 """Of the misses are examined, since noise may fade and so uncover a faint term."""
-_PARTLY_LOST = 0.01
-"""Cancellation takes digits by degrees, so the largest entry that it spoils is right to this."""
+_LEAST_SCATTER = 0.05
+"""In steps of a grid. The errors of rounding to it have a standard deviation of 0.29."""
 _LAST_DIGITS = 16
 """The error of a difference, in units of its last digit: a few roundings of each operand."""
 
@@ -61,25 +61,27 @@ def worst_miss(h: np.ndarray, rebuilt: np.ndarray, sizes: np.ndarray) -> float:
     return float(np.nan_to_num(misses, nan=np.inf).max(where=h != rebuilt, initial=0))
 
 
-def misses_only_noise(h: np.ndarray, rebuilt: np.ndarray, allowed: np.ndarray) -> bool:
+def misses_only_noise(h: np.ndarray, rebuilt: np.ndarray, allowed: np.ndarray, eps: float) -> bool:
     """Whether the small entries that a model misses by more than `allowed` hold no terms.
 
-    Cancellation leaves such entries. They are zero, or right to the last digit that they have, or
-    off by amounts that follow no pattern.
+    Cancellation leaves such entries. They are zero, or lie on the grid of the largest entry's
+    rounding, or are off by amounts that follow no pattern.
     """
     with np.errstate(all="ignore"):
         misses = h - rebuilt
     lost = ~(abs(misses) <= allowed) & (h != 0)
     if not lost.any():
         return True
-    entries, misses = h[lost], misses[lost]
-    first = abs(entries).argmax()
-    fades_gradually = abs(misses[first]) < _PARTLY_LOST * abs(entries[first])
-    if fades_gradually and (abs(misses) <= _LAST_DIGITS * _last_digits(entries)).all():
-        return True
+    digits, misses = _last_digits(h[lost]), misses[lost]
+    grid = digits.min()
+    if grid >= eps * abs(h).max() / 4 and abs(misses).max() <= grid:
+        return bool((misses / grid).std() > _LEAST_SCATTER)  # equal misses are a constant term
     width = 2 * _MOST_SIZE - 1
     starts = np.unique(np.linspace(0, max(len(misses) - width, 0), _STRETCHES).astype(int))
-    return all(_looks_like_noise(misses[start : start + width]) for start in starts)
+    are_noise = [_looks_like_noise(misses[start : start + width]) for start in starts]
+    # Entries with few digits left round in a sawtooth, so then the largest alone must be noise.
+    are_rounded = (abs(misses) <= _LAST_DIGITS * digits).all()
+    return are_noise[-int(abs(h[lost][-1]) > abs(h[lost][0]))] if are_rounded else all(are_noise)
 
 
 def _last_digits(values: np.ndarray) -> np.ndarray:

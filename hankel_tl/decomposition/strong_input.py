@@ -34,7 +34,9 @@ def allowing_for_cancellation(matrix: ScaledMatrix, tick: Tick) -> ScaledMatrix:
     rule = moment_rule(uniform, tick)
     rebuilt = exponential_sum(rule.poles, rule.coefficients, len(h))
     allowed = 100 * uniform.noise * envelope(h)
-    return uniform if misses_only_noise(h, rebuilt, allowed) else matrix
+    return (
+        uniform if misses_only_noise(h, rebuilt, allowed, float(matrix.precision.eps)) else matrix
+    )
 
 
 def require_strong(matrix: ScaledMatrix, if_measured: str, otherwise: str) -> None:

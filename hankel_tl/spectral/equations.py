@@ -76,7 +76,13 @@ class Equations:
         """The relative error that rounding may have left in each entry."""
         if looks_exact(self.given, self.precision):
             return 0.0
-        return entry_noise(abs(self.given), self.precision)
+        return self.rounding
+
+    @cached_property
+    def rounding(self) -> float:
+        """The same if they are not exact. In single precision, the angle k x has k roundings."""
+        angles = len(self.h) * float(self.precision.eps) if self.precision.bits == 32 else 0
+        return entry_noise(abs(self.given), self.precision) + angles
 
     @cached_property
     def is_graded(self) -> bool:

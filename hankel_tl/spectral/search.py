@@ -15,7 +15,6 @@ import numpy as np
 
 from hankel_tl.backends.pointwise import power
 from hankel_tl.convolution.correlator import Correlator
-from hankel_tl.decomposition.inputs import entry_noise
 from hankel_tl.limits import check_size
 from hankel_tl.progress import Tick, silent
 from hankel_tl.spectral import matrix, plane
@@ -80,8 +79,7 @@ def _pair_of_value_zero(equations: Equations, tol: float) -> HostEigenpair | Non
     """A generator whose rank is below the dimension has one, which a search reaches only slowly."""
     if equations.dim <= 2 or equations.order == 2 or equations.is_odd or not equations.h.any():
         return None
-    rounding = entry_noise(abs(equations.h), equations.precision)
-    if (x := null_vector(equations.h, equations.dim, rounding)) is None:
+    if (x := null_vector(equations.h, equations.dim, equations.rounding)) is None:
         return None
     pair = assess(equations, x)
     if pair.residual <= tol:

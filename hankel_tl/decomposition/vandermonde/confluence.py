@@ -83,7 +83,7 @@ def expansion(
             found = _expanded(h, estimate, precision, tick)
             rebuilt = generator_of(found.poles, found.coefficients, len(h))
             allowed = 100 * estimate.noise * _own_sizes(h, precision)
-            if tol is not None or misses_only_noise(h, rebuilt, allowed):
+            if tol is not None or misses_only_noise(h, rebuilt, allowed, float(precision.eps)):
                 return found
     if first.full and len(h) > 2 * MAX_RANK:
         raise SizeLimitError(
