@@ -74,7 +74,7 @@ def misses_only_noise(h: np.ndarray, rebuilt: np.ndarray, allowed: np.ndarray, e
         return True
     digits, misses = _last_digits(h[lost]), misses[lost]
     grid = digits.min()
-    if grid >= eps * abs(h).max() / 4 and abs(misses).max() <= grid:
+    if eps * abs(h).max() / 4 <= grid < 1 and abs(misses).max() <= grid:  # integers are exact
         return bool((misses / grid).std() > _LEAST_SCATTER)  # equal misses are a constant term
     width = 2 * _MOST_SIZE - 1
     starts = np.unique(np.linspace(0, max(len(misses) - width, 0), _STRETCHES).astype(int))
