@@ -2,14 +2,9 @@
 
 GMRES on FFT products is tried first, preconditioned by T. Chan's nearest circulant. That takes a
 few steps for covariances and other matrices whose entries fall away from the diagonal. If it
-stalls, two runs of Levinson's recursion give the whole inverse, as
-
-    T⁻¹ = L(u) U(1, -vₙ₋₁, ..., -v₁) + L(v) U(0, uₙ₋₁, ..., u₁),
-
-where T u = e₁, T v = (0, t₁₋ₙ, ..., t₋₁), and L and U are triangular Toeplitz matrices. This holds
-as T commutes with the shift up to rank 2. The recursion has no pivoting, so that inverse may be
-rough, and serves as the next preconditioner. If it breaks down, the diagonal is perturbed. Every
-answer is judged by its backward error against the true matrix.
+stalls, `toeplitz_inverse` gives the whole inverse. That has no pivoting, so it may be rough, and
+serves as the next preconditioner. If it breaks down, the diagonal is perturbed. Every answer is
+judged by its backward error against the true matrix.
 
 The size of the inverse is measured on a random vector. That has a share of about 1/√n in the
 weakest direction, so it shows that direction only once its residual is far below this.
@@ -23,17 +18,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from hankel_tl.backends.transform import covering, of_length, spectrum_of
 from hankel_tl.linalg.basis import norm
 from hankel_tl.linalg.operator import Product
+from hankel_tl.linalg.toeplitz_inverse import inverse_of
 
 ACCEPTABLE = 1e-14
 """A backward error like that of a dense solver."""
-MAX_LEVINSON = 300_000
-"""Its time grows as the square of the size, and is some minutes here."""
+MAX_INVERTED = 300_000
+"""The inverse loses digits as the size grows, and at a million it is no guide."""
 
 _ATTAINABLE = 2e-16
 _CYCLE, _MAX_CYCLES, _LEAST_PROGRESS = 30, 20, 5
@@ -119,11 +114,11 @@ class HankelSolver:
         return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
     def _is_plainly_singular(self) -> bool:
-        """Whether a row is zero or the rank is low, which Levinson's recursion is slow to find."""
+        """Whether a row is zero or the rank is low, which every perturbation would be spent on."""
         zeros_between = np.diff(np.flatnonzero(np.r_[1, self.h, 1])) - 1
         if zeros_between.max() >= self.size:
             return True
-        if self.size < _SKETCH**2:  # the recursion is as quick as the test
+        if self.size < _SKETCH**2:  # those cost no more than the test
             return False
         images = np.array([self.times(x) for x in self._random_vectors(_SKETCH)])
         values = np.linalg.svdvals(images.T)
@@ -153,10 +148,12 @@ class HankelSolver:
 
     def _preconditioners(self) -> Iterator[Product]:
         yield _inverse_of_nearest_circulant(self.h)
-        if self.size > MAX_LEVINSON or self._is_plainly_singular():
+        if self.size > MAX_INVERTED or self._is_plainly_singular():
             return
         for perturbation in _PERTURBATIONS:
-            if inverse := _inverse_by_levinson(self.h, perturbation):
+            if inverse := inverse_of(
+                self.h + perturbation * np.eye(1, len(self.h), self.size - 1)[0]
+            ):
                 yield inverse
 
 
@@ -178,21 +175,3 @@ def _inverse_of_nearest_circulant(h: np.ndarray) -> Product:
     # One period on each side makes it a Toeplitz matrix, whose FFTs have a fast length.
     inverse = transform.inverse(1 / eigenvalues, 0, size)
     return _toeplitz(np.append(inverse[1:], inverse))
-
-
-def _inverse_by_levinson(h: np.ndarray, perturbation: float) -> Product | None:
-    size = (len(h) + 1) // 2
-    h = h + perturbation * np.eye(1, len(h), size - 1)[0]
-    matrix, zeros = (h[size - 1 :], h[size - 1 :: -1]), np.zeros(size - 1)
-    try:
-        u, v = (
-            scipy.linalg.solve_toeplitz(matrix, target.astype(h.dtype), check_finite=False)
-            for target in (np.append(1, zeros), np.append(0, h[: size - 1]))
-        )
-    except np.linalg.LinAlgError:
-        return None
-    if not np.isfinite([u, v]).all():
-        return None
-    lower_u, lower_v = (_toeplitz(np.append(zeros, x)) for x in (u, v))
-    upper_v, upper_u = (_toeplitz(np.r_[x[1:], corner, zeros]) for x, corner in ((-v, 1), (u, 0)))
-    return lambda x: lower_u(upper_v(x)) + lower_v(upper_u(x))

@@ -27,7 +27,7 @@ from hankel_tl.core.expansion import expand
 from hankel_tl.core.layout import Layout
 from hankel_tl.errors import SingularMatrixError, warn
 from hankel_tl.linalg.basis import norm
-from hankel_tl.linalg.toeplitz import ACCEPTABLE, MAX_LEVINSON, HankelSolver
+from hankel_tl.linalg.toeplitz import ACCEPTABLE, MAX_INVERTED, HankelSolver
 from hankel_tl.matrix.compact import CompactMatrix
 
 MAX_GRAM_CONDITION = 1e7
@@ -173,8 +173,8 @@ def _warn_if_hopeless(share: float) -> None:
 
 def _unsolved(size: int, error: float) -> SingularMatrixError:
     cause = "it is singular, or too ill-conditioned for a structured solver"
-    if size > MAX_LEVINSON:
-        cause += f", or needs Levinson's recursion, whose limit is a size of {MAX_LEVINSON:,}"
+    if size > MAX_INVERTED:
+        cause += f", or needs its whole inverse, whose limit is a size of {MAX_INVERTED:,}"
     return SingularMatrixError(
         f"The system was solved only to a backward error of {error:.0e}: {cause}. {_LOW_RANK_CURE}"
     )

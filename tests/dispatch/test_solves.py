@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 import tensorly as tl
 
 import hankel_tl as htl
+from hankel_tl.linalg.toeplitz_inverse import inverse_of
 from tests.helpers import (
     ROOT,
     assert_close,
@@ -289,3 +290,29 @@ def test_a_block_system_past_the_limit_names_solvers_that_take_it():
     with refused(MemoryError, "gmres.*minres"):
         np.linalg.solve(block, b)
     assert_close(scipy.sparse.linalg.gmres(block, b, rtol=1e-12, restart=100)[0], expected, 1e-8)
+
+
+@real_and_complex
+@pytest.mark.parametrize("size", [1, 2, 3, 49, 50, 51, 97, 98, 99, 300])
+def test_the_rough_inverse_on_each_side_of_a_halving(size, complex_):
+    diagonals, b = noise(2 * size - 1, complex_), noise(size, complex_, 1)
+    diagonals[size - 1] += 3 * size**0.5  # so that no leading block is nearly singular
+    matrix = scipy.linalg.toeplitz(diagonals[size - 1 :], diagonals[size - 1 :: -1])
+    assert_close(inverse_of(diagonals)(b), np.linalg.solve(matrix, b), 1e-9)
+
+
+@real_and_complex
+def test_random_systems_with_singular_leading_blocks_past_the_limit(complex_):
+    htl.set_dense_limit(1000)
+    refusals = []
+    for seed in range(24):
+        n = 500 + 2 * seed
+        h, x = noise(2 * n - 1, complex_, seed), noise(n, complex_, seed + 100)
+        h[n - 1 - seed % 4 : n + seed % 4 - 1] = 0
+        h *= np.random.default_rng(seed).random(len(h)) < [1, 1, 0.1][seed % 3]
+        b = np.convolve(h, x[::-1], "valid")
+        try:
+            assert_close(np.linalg.solve(htl.HankelTensor(h, order=2), b), x, 1e-7)
+        except np.linalg.LinAlgError:
+            refusals.append(seed % 3)
+    assert refusals.count(2) == len(refusals) <= 4  # only sparse ones, and at most half of those
