@@ -39,7 +39,7 @@ class ErrorEstimator:
     ) -> tuple[Array, Array]:
         """The correlation by FFT, and for each row whether it is accurate."""
         profile = self.profile
-        result, in_range, norm = self._measured(kernels, reuse=not entrywise)
+        result, in_range, norm = self._measured(kernels)
         scalar = result.shape[-1] == 1
         uniform = profile.uniform and not scalar
         if uniform and (not entrywise or self._are_spread_out(kernels)):
@@ -63,9 +63,9 @@ class ErrorEstimator:
         no_worse = error <= 64 * arrays.eps(result) * stretch(terms)
         return result, resolved & (no_worse | (error <= tol * stretch(result)))
 
-    def _measured(self, kernels: Kernels, reuse: bool) -> tuple[Array, Array, Array]:
+    def _measured(self, kernels: Kernels) -> tuple[Array, Array, Array]:
         """The correlation by FFT, whether it stayed in range, and the norm that sets its error."""
-        result, norm = self.spectra.correlate_and_measure(kernels, reuse=reuse)
+        result, norm = self.spectra.correlate_and_measure(kernels)
         in_range = self.profile.in_range(norm)
         if len(kernels) > 2:  # a partial product could underflow and be scaled up again
             lowest = float(arrays.finfo(result).tiny) ** (1 / (len(kernels) - 1)) * 1e3

@@ -11,12 +11,12 @@ from hankel_tl.backends.arrays import Array, is_torch
 from hankel_tl.backends.hookspec import FFT
 from hankel_tl.backends.pointwise import dot, multiply, power
 from hankel_tl.backends.transform import Transform, covering
+from hankel_tl.convolution import parseval
 from hankel_tl.convolution.batches import in_blocks
 from hankel_tl.convolution.direct import Kernels, result_length
 from hankel_tl.convolution.magnitudes import row_norms
 
 _MAX_SPECTRA = 4
-_MAX_KERNEL_BYTES = 2**27
 
 
 class Spectra:
@@ -25,7 +25,6 @@ class Spectra:
     def __init__(self, signal: Array) -> None:
         self.signal = signal
         self._of_signal: dict[tuple[int, int, bool], tuple[FFT, Array]] = {}
-        self._of_kernels: tuple[tuple[Any, Array, Array], ...] = ()
         self._plan: tuple[Transform, Array] | None = None
 
     def correlate(self, kernels: Kernels) -> Array:
@@ -44,22 +43,14 @@ class Spectra:
         window = transform.convolve(kernel, count, own, size - length, size)
         return window[::-1].copy() if type(window) is np.ndarray else arrays.flip(window)
 
-    def correlate_and_measure(
-        self, kernels: Kernels, measure: bool = True, reuse: bool = False
-    ) -> tuple[Array, Array]:
-        """The correlation and the norm of the kernels' joint spectrum, which sets its error.
-
-        With `reuse`, the kernels' spectra are kept too.
-        """
+    def correlate_and_measure(self, kernels: Kernels, measure: bool = True) -> tuple[Array, Array]:
+        """The correlation and the norm of the kernels' joint spectrum, which sets its error."""
         size, length = self.signal.shape[-1], result_length(self.signal, kernels)
         transform = covering(size, self.signal)
-        reuse = reuse and len(kernels) > 1 and not is_torch(self.signal)
-        spectra = [
-            power(self._kernel_spectrum(k, transform, len(kernels) + 1), count)
-            if reuse
-            else power(transform.forward(k), count)
-            for k, count in kernels
-        ]
+        own, spectra = self._signal_spectrum(transform, length == 1), _spectra(transform, kernels)
+        if length == 1 == own.ndim and parseval.spans_a_grid(spectra):
+            total, norm = parseval.grid_of_sums(own, spectra, transform.real, measure)
+            return total[..., None], norm
 
         def finish(own: Array, joint: Array, *others: Array) -> tuple[Array, Array]:
             for other in others:
@@ -68,15 +59,14 @@ class Spectra:
             if length == 1:  # Parseval's identity saves the inverse transform
                 total = dot(own, joint)[..., None]
                 return (total.real if transform.real else total), norm
-            product = multiply(joint, own) if others or not reuse else joint * own
+            # With a batch of signals, a kernel's block may be a view that later blocks share.
+            product = multiply(joint, own) if others or own.ndim == 1 else joint * own
             window = arrays.flip(transform.inverse(product, size - length, size))
             return (window if is_torch(window) else window.copy()), norm
 
-        operands = [self._signal_spectrum(transform, dual=length == 1), *spectra]
+        operands = [own, *spectra]
         if all(operand.ndim == 1 for operand in operands):
             return finish(*operands)
-        # A block may be a view of a spectrum that later blocks share.
-        reuse = reuse or operands[0].ndim > 1
         return in_blocks(finish, operands)
 
     def _signal_spectrum(self, transform: Transform, dual: bool) -> Array:
@@ -91,13 +81,17 @@ class Spectra:
             self._of_signal = dict([*kept, (key, (transform.fft, spectrum))])
         return spectrum
 
-    def _kernel_spectrum(self, kernel: Array, transform: Transform, keep: int) -> Array:
-        """A factor's spectrum, reused while alternating least squares leaves the factor alone."""
-        for fft, known, spectrum in self._of_kernels:
-            if fft is transform.fft and np.array_equal(known, kernel):
-                return spectrum
-        spectrum = transform.forward(kernel)
-        if spectrum.nbytes * keep <= _MAX_KERNEL_BYTES:
-            entry = (transform.fft, kernel.copy(order="K"), spectrum)
-            self._of_kernels = (entry, *self._of_kernels[: keep - 1])
-        return spectrum
+
+def _spectra(transform: Transform, kernels: Kernels) -> list[Array]:
+    """Each kernel's spectrum to its power. NumPy views of the same rows share one transform."""
+    known: dict[Any, Array] = {}
+    spectra = []
+    for place, (kernel, count) in enumerate(kernels):
+        key: Any = place
+        if type(kernel) is np.ndarray and len(kernels) > 1:
+            rows = kernel.squeeze()
+            key = rows.ctypes.data, rows.shape, rows.strides, kernel.shape[-1]
+        if key not in known:
+            known[key] = transform.forward(kernel)
+        spectra.append(power(known[key].reshape(*kernel.shape[:-1], known[key].shape[-1]), count))
+    return spectra

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
+from hankel_tl.backends.arrays import conjugate
 from hankel_tl.convolution.batches import BLOCK_ENTRIES
 from hankel_tl.core.products import contract
 from hankel_tl.core.tensor import HankelTensor
@@ -30,7 +30,7 @@ class HankelTarget:
         step = max(BLOCK_ENTRIES // max(tensor.generator.shape), 1)
         result = np.empty((rank, self.shape[mode]), np.result_type(self.dtype, rows[mode - 1]))
         for at in range(0, rank, step):
-            distinct = {id(factor): factor[at : at + step].conj() for factor in rows}
+            distinct = {id(factor): conjugate(factor[at : at + step]) for factor in rows}
             vectors = {m: distinct[id(factor)] for m, factor in enumerate(rows) if m != mode}
             result[at : at + step] = contract(tensor._cache, tensor._layout, vectors, "fft")
         return result
@@ -118,19 +118,10 @@ def mode_spaces(
     return [found[key] for key in keys]
 
 
-def tucker_core(tensor: Any, bases: list[np.ndarray], tick: Tick) -> np.ndarray:
-    """The tensor in these bases. A long generator takes one vector at a time, to save memory."""
-    if not isinstance(tensor, HankelTensor):
-        for basis in bases:
-            tensor = np.tensordot(tensor, basis.conj(), (0, 1))
-        return tensor
-    tick()
-    if max(tensor.generator.shape) <= 2048:
-        return tensor._mode_products(
-            {mode: basis.conj() for mode, basis in enumerate(bases)}, "fft"
-        )
-    slices = (tensor.mode_dot(row.conj(), 0, method="fft") for row in bases[0])
-    return np.stack([tucker_core(part, bases[1:], tick) for part in slices])
+def tucker_core(tensor: HankelTensor, bases: list[np.ndarray]) -> np.ndarray:
+    """The tensor in these bases."""
+    rows = {id(basis): conjugate(basis) for basis in bases}
+    return tensor._mode_products({mode: rows[id(x)] for mode, x in enumerate(bases)}, "fft")
 
 
 def core_is_affordable(bases: list[np.ndarray], length: int) -> bool:
