@@ -170,3 +170,19 @@ def test_a_repeated_pole_is_split_into_terms_whose_error_can_be_measured(length,
             model = htl.cp_decomposition(H, 2, n_starts=2)
             assert htl.relative_error(H, model) < 5e-3
         assert abs(model.weights).max() < 1e5 * H.norm()
+
+
+def test_the_polish_is_skipped_only_where_the_singular_values_leave_no_room(monkeypatch):
+    def errors():
+        tensors = (htl.HankelTensor(h, order=3) for h in generators)
+        with noting_doubts():
+            return np.array(
+                [htl.relative_error(H, htl.cp_decomposition(H, 3, n_starts=1)) for H in tensors]
+            )
+
+    k = np.arange(2998)
+    generators = [np.cos((0.3 + seed) * k) + 0.3 * noise(2998, seed=seed) for seed in range(3)]
+    generators += [noise(298, seed=seed).cumsum() for seed in range(3)]
+    quick = errors()
+    monkeypatch.setattr("hankel_tl.decomposition.cp.search._NEAR_BEST", 0)
+    assert (quick <= 1.001 * errors()).all()

@@ -23,6 +23,8 @@ _TRIAL_STEPS = 40
 """Enough to tell a start that will reach the best minimum from one that will not."""
 _PARAFAC_SWEEPS = 100
 """TensorLy's default."""
+_NEAR_BEST = 1.002
+"""A squared error within this factor of the least that is possible is within 0.1% of the best."""
 _NEARLY_EXACT = 1e-2
 """A squared error below this may be a search that stalled short of an exact decomposition."""
 _SMALL, _RACES_PARAFAC = 10_000, 10**6
@@ -61,15 +63,15 @@ class RestartSearch:
         if not targets.core_is_affordable(bases, size):
             return self._best(on_whole, spaces)
 
-        core = targets.CoreTarget(targets.tucker_core(self.tensor, bases, self.tick))
+        core = targets.CoreTarget(targets.tucker_core(self.tensor, bases))
         units = [np.eye(n, dtype=core.dtype) for n in core.shape]
         best = self._best(replace(on_whole, target=core, bases=units), spaces)
         model = replace(best.model, factors=[f @ b for f, b in zip(best.model.factors, bases)])
-        if core.lost <= self.rounding**2:
+        if core.lost <= self.rounding**2 or best.squared_error <= _NEAR_BEST * self._least(spaces):
             return best._replace(model=model)
         rivals = [Outcome(model, whole.squared_error(model), False, best.damping)]
         del model
-        # So that parafac never does better.
+        # So that parafac does no better where the singular values leave room.
         if self.copies == 1 and size * self.rank <= _RACES_PARAFAC:
             rivals.append(self._outcome(whole, self._as_parafac(on_whole)))
         # Only gains beyond the compression are left, so the steps are few but dear.
@@ -83,9 +85,7 @@ class RestartSearch:
     def _best(self, starts: Starts, spaces: list[tuple[np.ndarray, np.ndarray]]) -> Outcome:
         """Give each start a few steps, and the two that then lead all the rest."""
         target, tried = starts.target, []
-        # No model beats the truncated SVD of an unfolding.
-        least = max(1 - values[: self.rank] @ values[: self.rank] for _, values in spaces)
-        enough = max(1.001 * least if least > 1e-12 else 0, self.rounding**2)
+        enough = max(_NEAR_BEST * self._least(spaces), self.rounding**2)
         for model in self._models(starts, spaces):
             tried.append(self._improved(target, self._outcome(target, model), _TRIAL_STEPS))
             if tried[-1].squared_error <= max(enough, EXACT * target.rounding(self.rank)):
@@ -94,6 +94,11 @@ class RestartSearch:
         leaders = sorted(tried, key=lambda outcome: outcome.squared_error)[:2]
         finished = (self._improved(target, leader, self.n_iter_max) for leader in leaders)
         return min(finished, key=lambda outcome: outcome.squared_error)
+
+    def _least(self, spaces: list[tuple[np.ndarray, np.ndarray]]) -> float:
+        """No model has a lower squared error than the truncated SVD of an unfolding."""
+        least = max(1 - values[: self.rank] @ values[: self.rank] for _, values in spaces)
+        return float(least) if least > 1e-12 else 0.0  # the rest is rounding
 
     def _models(
         self, starts: Starts, spaces: list[tuple[np.ndarray, np.ndarray]]
