@@ -131,13 +131,21 @@ class ScaledMatrix:
 
     def spectrum(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Eigenpairs of a principal submatrix, and the size below which an eigenvalue is zero."""
-        values, vectors = np.linalg.eigh(self.block(indices, indices))
+        matrix, eps = self.block(indices, indices), np.finfo(float).eps
+        values, vectors = np.linalg.eigh(matrix)
         largest, size = abs(values).max(initial=0), len(indices)
         # Rounding errors add up as random ones do, or in step if they recur, as those of 0.1 k do.
         of_entries = self.noise * max(math.sqrt(size), _IN_STEP * min(largest, size))
-        # On a matrix of ones, eigh itself errs by up to 28 roundings at sizes below 400.
-        of_solver = (4 + size / 4) * np.finfo(float).eps * largest
-        return values, vectors, max(of_entries + of_solver, (self.tol or 0) * largest)
+        threshold = max(of_entries + 4 * eps * largest, (self.tol or 0) * largest)
+        # On a matrix of ones, eigh itself errs by up to 28 roundings of the largest eigenvalue. So
+        # those within its error are found again, by Rayleigh-Ritz, with the large ones left out.
+        small = abs(values) <= threshold + size / 4 * eps * largest
+        if abs(values[small]).max(initial=0) > threshold:
+            basis = vectors[:, small]
+            values[small], turn = np.linalg.eigh(basis.T @ (matrix @ basis))
+            vectors[:, small], order = basis @ turn, np.argsort(values)
+            values, vectors = values[order], vectors[:, order]
+        return values, vectors, threshold
 
     @cached_property
     def whole(self) -> tuple[np.ndarray, np.ndarray, float]:

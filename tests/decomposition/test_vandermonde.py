@@ -183,3 +183,18 @@ def test_entries_that_are_exactly_zero_raise_no_doubt():
 def test_nodes_whose_powers_underflow_are_refused(backend):
     with refused(ValueError, "dependent"):
         htl.nodal_vandermonde_decomposition(htl.hilbert_tensor(2, 2), [0, 1e-200, 2e-200])
+
+
+@pytest.mark.parametrize("length", [4096, 4097, 4098, 4099, 40_001])
+def test_sampled_rows_give_the_poles_and_errors_of_all_rows(monkeypatch, length):
+    for seed in range(3):
+        random = np.random.default_rng(seed)
+        rates = np.array([-3000, -100, -3, 5]) * random.uniform(0.5, 1, 4) / length
+        poles = np.sort(np.append(np.exp(rates), -np.exp(rates[1:3])))
+        H = htl.vandermonde_tensor(poles, random.uniform(1, 2, 6), (length,))
+        sampled = htl.vandermonde_decomposition(H)
+        with monkeypatch.context() as patch:
+            patch.setattr("hankel_tl.decomposition.vandermonde.refine.SAMPLED_FROM", np.inf)
+            whole = htl.vandermonde_decomposition(H)
+        assert (abs(sampled.poles - poles) <= 3 * sampled.pole_error).all()
+        assert (abs(np.log10(sampled.pole_error / whole.pole_error)) < 1).all()

@@ -121,7 +121,7 @@ def _refined(
     """Gauss-Newton on the first `length` entries, each weighted by its own size."""
     if not len(poles):
         return Rule(poles, poles, float(abs(matrix.h / matrix.entry_sizes)[:length].max(initial=0)))
-    problem = Problem(matrix.h[:length], matrix.entry_sizes[:length])
+    problem = Problem(matrix.h[:length], matrix.entry_sizes[:length], sampled=True)
     fit = problem.refine(Terms.of(poles, length), n_iter_max, tick=tick)
     poles, coefficients = fit.terms.poles, np.concatenate(problem.coefficients(fit))
     if (coefficients <= 0).any():  # rounding error was taken for a pole
@@ -132,5 +132,5 @@ def _refined(
 
 def pole_errors(matrix: ScaledMatrix, rule: Rule) -> np.ndarray:
     noise = least_noise(matrix.h, matrix.precision, matrix.tol)
-    problem = Problem(matrix.h, matrix.entry_sizes)
+    problem = Problem(matrix.h, matrix.entry_sizes, sampled=True)
     return problem.pole_errors(Terms.of(rule.poles, len(matrix.h)), noise)

@@ -3,12 +3,18 @@
 This is variable projection (`linalg.projection`) with Levenberg-Marquardt steps
 (`linalg.least_squares`). Each entry's error is weighted by its own size, so that small entries
 count as much as large ones.
+
+Powers of real poles vary smoothly within each parity, and quickly only near the ends. So a long
+generator's sums can be taken over pairs of neighbours that thin out towards the middle, each
+weighted for the entries that it stands for. Oscillating terms could alias, so they take all.
 """
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +30,8 @@ _MAX_EXPONENT = 490
 """Of the weights, in bits. Their squares then stay in range."""
 _POLISH_UP_TO = 2**16
 """For longer generators, one more pass for the last digits of the start is not worth its time."""
+SAMPLED_FROM, _PAIRS = 4097, 400
+"""From this length, real poles are refined on so many pairs of entries from each end."""
 _TOLERANCE = 0.3
 """Refinement stops once a step could remove under this share of the residual's norm. By then the
 residual is the entries' own error, and the poles are well within theirs."""
@@ -50,7 +58,10 @@ class Expanded(NamedTuple):
 class Problem:
     """Least squares for a generator, with each entry's error measured against its own size."""
 
-    def __init__(self, h: np.ndarray, sizes: np.ndarray, tolerance: float = _TOLERANCE) -> None:
+    def __init__(
+        self, h: np.ndarray, sizes: np.ndarray, tolerance: float = _TOLERANCE, sampled: bool = False
+    ) -> None:
+        self.sample = _sample(len(h)) if sampled and len(h) >= SAMPLED_FROM else None
         self.tolerance = tolerance
         lowest, highest = np.frexp([sizes.min(), sizes.max()])[1].tolist()
         self.exponent = highest - min((highest - lowest) // 2, _MAX_EXPONENT)
@@ -77,9 +88,8 @@ class Problem:
         """The best coefficients for these poles. Correcting a `guess` gains the last digits."""
         count, dtype = terms.count, np.result_type(terms.bases, self.data)
         guess = np.zeros(count, dtype) if guess is None else guess
-        runs = blocks(len(self.data), count + len(free))
         with np.errstate(all="ignore"):
-            reduction = by_reflections(self._block(terms, free, guess, rows) for rows in runs)
+            reduction = by_reflections(self._blocks(terms, free, guess))
             if not all(np.isfinite(part).all() for part in reduction):
                 return Expanded(terms, guess, np.inf, np.zeros((0, len(free))), np.zeros(0))
             triangle, residual = reduction.triangle[0], reduction.projected[0, :, 0]
@@ -93,10 +103,12 @@ class Problem:
             jacobian = triangle[count:, count:] * slopes
         return Expanded(terms, coefficients, cost, jacobian, residual[count:])
 
-    def _block(self, terms: Terms, free: np.ndarray, guess: np.ndarray, rows: slice) -> Block:
-        table, weights = terms.table(rows, free).T, self.weights[rows]
-        residual = self.data[rows] - guess @ table[: terms.count]
-        return (table * weights)[None], (residual * weights)[None, None]
+    def _blocks(self, terms: Terms, free: np.ndarray, guess: np.ndarray) -> Iterator[Block]:
+        runs = blocks(len(self.data), terms.count + len(free))
+        for rows, roots in [self.sample] if self.sample else zip(runs, itertools.repeat(1)):
+            table, weights = terms.table(rows, free).T, self.weights[rows] * roots
+            residual = self.data[rows] - guess @ table[: terms.count]
+            yield (table * weights)[None], (residual * weights)[None, None]
 
     def refine(
         self,
@@ -109,7 +121,7 @@ class Problem:
         """Poles that are `held`, zero or infinite stay. `partners` stay each other's conjugates."""
         free = np.flatnonzero((start.bases != 0) & np.logical_not(held))
         fit = self.solve(start, free)
-        if fit.cost < np.inf and fit.terms.length < _POLISH_UP_TO:
+        if fit.cost < np.inf and (self.sample or fit.terms.length < _POLISH_UP_TO):
             fit = self.solve(fit.terms, free, fit.coefficients)
         descent = _Poles(self, free, partners)
         with np.errstate(all="ignore"):  # a step that overflows costs infinity, and is refused
@@ -164,9 +176,8 @@ class Problem:
         sizes, noise = abs(fit.coefficients[highest[free]]), noise + fit.unexplained
         counts = terms.multiplicities + (terms.bases != 0)
         wider, zeros = replace(terms, multiplicities=counts), np.zeros(absorbing)
-        runs = blocks(terms.length, absorbing + len(free))
         with np.errstate(all="ignore"):
-            reduction = by_reflections(self._block(wider, free, zeros, rows) for rows in runs)
+            reduction = by_reflections(self._blocks(wider, free, zeros))
             showing = np.linalg.norm(reduction.triangle[0, absorbing:, absorbing:], axis=0)
             stretch = np.where(terms.mirrored, abs(terms.poles), 1)[free]
             spreads[free] = np.sqrt(noise / (sizes * showing)) * stretch**2
@@ -205,6 +216,18 @@ class _Poles:
         # Coefficients of distant poles would leave a residual too large to cancel accurately.
         near = change * terms.length < 1 and (terms.mirrored == before.mirrored).all()
         return self.problem.solve(terms, self.free, fit.coefficients if near else None)
+
+
+def _sample(length: int) -> tuple[Any, Any]:
+    """Some entries, and the root of the number of entries of its parity that each stands for."""
+    steps = np.geomspace(1, length // 2, _PAIRS).astype(int) - 1
+    rows = np.unique([steps, steps + 1, length - 1 - steps, length - 2 - steps])
+    counts = np.empty(len(rows))
+    for parity in (0, 1):
+        own = rows[rows % 2 == parity]
+        around = np.concatenate([own[:1] - 2, own, own[-1:] + 2])
+        counts[rows % 2 == parity] = (around[2:] - around[:-2]) / 4
+    return rows, np.sqrt(counts)
 
 
 def _unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

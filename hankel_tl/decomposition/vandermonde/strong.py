@@ -271,7 +271,8 @@ def _may_be_short(matrix: ScaledMatrix, poles: np.ndarray) -> bool:
     values, _, threshold = matrix.whole
     if not lost_poles.stands_clear(values[::-1][: matrix.rank], threshold, matrix.precision):
         return True
-    problem, terms = Problem(matrix.h, matrix.entry_sizes), Terms.of(poles, len(matrix.h))
+    problem = Problem(matrix.h, matrix.entry_sizes, sampled=True)
+    terms = Terms.of(poles, len(matrix.h))
     spreads = problem.hidden_spreads(terms, float(matrix.precision.eps))
     return bool(lost_poles.unresolved(poles, spreads).any()) and matrix.exact_rank != len(poles)
 

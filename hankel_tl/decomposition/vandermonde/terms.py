@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import binom
 
+from hankel_tl.guards import UNDERFLOW
 from hankel_tl.linalg.projection import blocks
 
 _RUN = 64
@@ -49,10 +50,12 @@ class Terms:
     def count(self) -> int:
         return int(self.multiplicities.sum())
 
-    def table(self, rows: slice, derivatives: Any = ()) -> np.ndarray:
+    def table(self, rows: slice | np.ndarray, derivatives: Any = ()) -> np.ndarray:
         """A column for each function, then the next one up for each pole in `derivatives`."""
         wanted = [(pole, i) for pole, count in enumerate(self.multiplicities) for i in range(count)]
         wanted += [(pole, self.multiplicities[pole]) for pole in derivatives]
+        if not isinstance(rows, slice):
+            return self._at(rows, *np.array(wanted).T)
         size = rows.stop - rows.start
         table = np.zeros((len(wanted), size), self.bases.dtype)
         for column, (pole, order) in zip(table, wanted):
@@ -65,6 +68,16 @@ class Terms:
                 column[size - len(k) :] = (
                     run * (k if order == 1 else binom(k, order)) if order else run
                 )
+        return table.T
+
+    def _at(self, rows: np.ndarray, poles: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        """These functions at scattered entries."""
+        k = np.where(self.mirrored[poles, None], self.length - 1.0 - rows, rows)
+        bases, exponents = self.bases[poles, None], np.maximum(k - orders[:, None], 0)
+        is_normal = exponents * np.log(abs(bases) + UNDERFLOW) > math.log(np.finfo(float).tiny)
+        table = np.power(bases, exponents, where=is_normal, out=np.zeros(k.shape, bases.dtype))
+        for order in range(orders.max()):  # the binomial coefficient
+            table[orders > order] *= (k[orders > order] - order) / (order + 1)
         return table.T
 
     def values(self, coefficients: np.ndarray, absolute: bool = False) -> np.ndarray:
