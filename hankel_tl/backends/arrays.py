@@ -90,7 +90,10 @@ def without_autocast(array: Array) -> contextlib.AbstractContextManager[Any]:
     """Autocast would round the matrix products of single precision to half."""
     if not is_torch(array) or array.is_meta:
         return contextlib.nullcontext()
-    return sys.modules["torch"].autocast(array.device.type, enabled=False)
+    torch = sys.modules["torch"]
+    if not is_compiling() and array.is_cpu and not torch.is_autocast_enabled("cpu"):
+        return contextlib.nullcontext()  # the switch costs as much as a small layer's product
+    return torch.autocast(array.device.type, enabled=False)
 
 
 def matmul(left: Array, right: Array) -> Array:

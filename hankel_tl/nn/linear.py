@@ -15,6 +15,9 @@ from hankel_tl.errors import (
 )
 from hankel_tl.nn.layer import Layer, empty_output, parameter, transform_for, widened
 
+_FORMED_UP_TO = 256**2
+"""A matrix of up to so many entries is quicker formed than by FFT, at the usual batch sizes."""
+
 
 class HankelLinear(Layer):
     """A layer like `torch.nn.Linear`, whose matrix is `W[i, j] = weight[i + j]`.
@@ -86,10 +89,14 @@ class HankelLinear(Layer):
         return self.weight.dtype
 
     def _compute(self, x: torch.Tensor) -> torch.Tensor:
-        weight, transform = self.weight.to(x.dtype), transform_for(self._length, x)
+        weight = self.weight.to(x.dtype)
         if x.numel() == 0:
             y = empty_output(x, weight, self.out_features)
+        elif self.channels is None and self.in_features * self.out_features <= _FORMED_UP_TO:
+            bias = None if self.bias is None else self.bias.to(x.dtype)
+            return torch.nn.functional.linear(x, weight.unfold(0, self.in_features, 1), bias)
         else:
+            transform = transform_for(self._length, x)
             product = transform.forward(x) * transform.forward(weight.flip(-1))
             y = transform.inverse(product, self.in_features - 1, weight.shape[-1]).flip(-1)
         return y if self.bias is None else y + self.bias

@@ -7,7 +7,7 @@ import torch
 
 import hankel_tl as htl
 from hankel_tl.nn import HankelForm, HankelLinear, StrongHankelForm
-from tests.helpers import ROOT, assert_close, python, refused
+from tests.helpers import ROOT, assert_close, noise, python, refused
 
 LAYERS = {
     "linear": lambda **options: HankelLinear(5, 7, **options),
@@ -182,3 +182,12 @@ def test_a_conversion_that_would_erase_the_weights_is_refused():
     with refused(OverflowError, "float16"):
         layer.half()
     assert layer.weight.dtype == torch.float32 and layer.weight.all()
+
+
+@pytest.mark.parametrize("width", [256, 257])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_linear_layer_is_the_same_formed_and_by_fft(width, dtype):
+    layer, x = HankelLinear(256, width, dtype=dtype), torch.tensor(noise((3, 2, 256))).to(dtype)
+    outputs = layer(x), x @ layer.to_hankel().to_tensor().T + layer.bias
+    assert_close(*outputs)
+    assert_close(*(torch.autograd.grad(y.abs().sum(), layer.weight)[0] for y in outputs))
