@@ -62,8 +62,7 @@ class _Lanczos:
     ) -> None:
         self.matrix, self.rank, self.tol, self.steps = matrix, rank, tol, 0
         affordable = _BASIS_BYTES // (sum(matrix.shape) * matrix.dtype.itemsize)
-        # A larger basis needs fewer restarts, but each of its steps and checks costs more.
-        wanted = max(2 * rank + 20, min(5 * rank + 60, affordable, matrix.shape[1] // 30))
+        wanted = min(self._wanted_steps(affordable), max(2 * affordable, 2 * rank, rank + 10))
         self.capacity = min(wanted, matrix.shape[1] - len(locked.values) - 1)
         # Orthogonality need only match the tolerance, and half of the digits are always enough.
         loss = min(max(10 * tol, 1e-13), 1e-8)
@@ -75,6 +74,11 @@ class _Lanczos:
         self.projection = np.zeros((self.capacity, self.capacity + 1), dtype)
         self.scale = float(abs(locked.values).max(initial=0))
         self._start()
+
+    def _wanted_steps(self, affordable: int) -> int:
+        """A larger basis needs fewer restarts, but each of its steps and checks costs more."""
+        most = min(5 * self.rank + 60, affordable, self.matrix.shape[1] // 30)
+        return max(2 * self.rank + 20, most)
 
     def _start(self) -> None:
         self.least_steps = self.rank
@@ -158,6 +162,10 @@ class _Bordered(_Lanczos):
     def __init__(self, border: Border, rank: int, tol: float, random: np.random.Generator) -> None:
         self.row, none = border.row, np.empty((0, len(border.row)), border.row.dtype)
         super().__init__(border.square, rank, Triplets(none, np.empty(0), none), tol, random)
+
+    def _wanted_steps(self, affordable: int) -> int:
+        """Giving up wastes every step, and values among those of noise take many."""
+        return max(2 * self.rank + 20, min(10 * self.rank + 60, affordable))
 
     def _start(self) -> None:
         self.least_steps = self.rank + 1
