@@ -2,7 +2,7 @@
 
 Squaring blurs every eigenvalue by the rounding of the largest. A singular value σ and its vectors
 thus lose σ₁/σ times as much as in an SVD. So these are found in double precision, and
-`is_sharp` says where that is enough.
+`is_accurate` says where that is enough.
 """
 
 from __future__ import annotations
@@ -18,11 +18,6 @@ _FAINTEST, _FAINTEST_AT_ROUNDING = 1e-8, 1e-4
 """The least share of the largest eigenvalue that a kept one may have. The first leaves errors of
 1e-12 σ₁. The second leaves 1e-14 σ₁, for a caller with no tolerance."""
 _LEAST_TOLERANCE = 1e-12
-
-_SIZE_FOR_SWEEPS = 8
-"""Sweeps pay for a matrix of at least so many times the rank."""
-_SWEEPS = 3
-"""Enough where the last kept singular value is three times the next."""
 
 
 class Eigenpairs(NamedTuple):
@@ -45,32 +40,6 @@ class Eigenpairs(NamedTuple):
         inner = cls.of(conjugate(basis).mT @ gram @ basis)
         return cls(inner.squares, basis @ inner.vectors)
 
-    @classmethod
-    def leading(cls, gram: Array, rank: int) -> Eigenpairs:
-        """Only the kept pairs, to within `TOLERANCE`.
-
-        Where they stand well clear of the rest, sweeps with the fourth power find them several
-        times sooner than `eigh`. Small residuals, and a rest of small norm, prove that they did.
-        """
-        xp, size = namespace(gram), gram.shape[1]
-        if size < _SIZE_FOR_SWEEPS * rank:
-            return cls(*(part[..., :rank] for part in cls.of(gram)))
-        norms = xp.linalg.vector_norm(gram.reshape(len(gram), -1), axis=1)
-        power = gram / xp.where(norms > 0, norms, 1.0)[:, None, None]
-        for _ in range(2):
-            power = power @ power
-        start = arrays.fixed_noise((1, size, rank), gram)
-        for _ in range(_SWEEPS):
-            start = xp.linalg.qr(power @ start)[0]
-        squares, vectors = pairs = cls.near(gram, start)
-        misses = (gram @ vectors - vectors * squares[:, None]).reshape(len(gram), -1)
-        is_found = xp.linalg.vector_norm(misses, axis=1) < TOLERANCE / 100 * squares[:, -1]
-        is_found &= norms**2 - (squares**2).sum(1) < (squares[:, -1] / 2) ** 2
-        if not is_found.all():
-            for part, whole in zip(pairs, cls.of(gram[~is_found])):
-                part[~is_found] = whole[..., :rank]
-        return pairs
-
     def select(self, rows: slice) -> Eigenpairs:
         return Eigenpairs(self.squares[rows], self.vectors[rows])
 
@@ -79,7 +48,8 @@ class Eigenpairs(NamedTuple):
         """How far rounding may have moved each of the squares, with the shape (batch, 1)."""
         return 8 * arrays.eps(self.squares) * self.squares[:, :1]
 
-    def is_sharp(self, rank: int, tol: float) -> Array:
+    def is_accurate(self, rank: int, tol: float) -> Array:
+        """Whether squaring leaves each matrix's `rank` leading terms right to `tol`."""
         least = _FAINTEST if tol >= _LEAST_TOLERANCE else _FAINTEST_AT_ROUNDING
         return self.squares[:, rank - 1] > least * self.squares[:, 0]
 

@@ -91,22 +91,6 @@ def by_reflections(parts: Iterable[Block], ridge: float = 0) -> Reduction:
     return found
 
 
-def by_gram(parts: Iterable[Block]) -> Reduction | None:
-    """Cholesky's QR. It is several times quicker, but needs columns that are far from dependent."""
-    gram, overlaps, total = np.zeros(()), np.zeros(()), np.zeros(())
-    for table, data in parts:
-        adjoint = conjugate(table)
-        gram, overlaps = gram + adjoint @ table.mT, overlaps + adjoint @ data.mT
-        total = total + squared_norms(data)
-    try:
-        lower = np.linalg.cholesky(gram)
-    except np.linalg.LinAlgError:
-        return None
-    projected = np.linalg.solve(lower, overlaps)
-    rest = np.maximum(total - squared_norms(projected), 0)
-    return Reduction(conjugate(lower).mT, projected, rest)
-
-
 def solved(reduction: Reduction, size: int) -> Projection:
     """The best coefficients of the first `size` columns. The others are derivatives."""
     triangle, projected, rest = reduction

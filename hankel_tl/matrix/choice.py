@@ -1,14 +1,24 @@
-"""The one place that chooses how a truncated SVD is found.
+"""The one place that chooses how a truncated SVD is found, and falls back when a route is inexact.
 
-A matrix with one short side is squared, where that is accurate enough. Other small matrices go
-through `linalg.batched_svd` together. The rest go one at a time, each by a dense factorisation or
-Lanczos iterations. The times here are rough, and only their ratios matter.
+| Route | Where | Wins for |
+| --- | --- | --- |
+| Gram matrix of a batch, by filters | `squared` | One short side: see `is_quicker_squared` |
+| Gram matrix of one matrix | `triplets_of_one` | One short side, with weights or a mask |
+| Dense SVD or `eigh` | `linalg.dense` | A small matrix, or a rank above a third of its size |
+| Lanczos, bidiagonal | `linalg.lanczos` | One matrix with two long sides |
+| Lanczos, tridiagonal | `linalg.lanczos` | The same if symmetric, at one product a step |
+| Lanczos, bordered | `linalg.lanczos` | A symmetric matrix and one more row: an even length |
+| Batched Lanczos | `linalg.batched_svd` | Many small matrices, or torch: `is_quicker_together` |
+| Subspace sweeps | `approximate_terms`, `Eigenpairs.near` | A start, or a slightly changed matrix |
+
+Squaring loses the small singular values, so every Gram route goes through `by_gram_if_accurate`.
+The times here are rough, and only their ratios matter.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -23,6 +33,28 @@ from hankel_tl.progress import Tick, silent
 
 _ALONE_FROM = 20_000
 """From this many generator entries times the rank, a loop over the matrices is the quicker."""
+
+
+def by_gram_if_accurate(
+    pairs: Eigenpairs,
+    rank: int,
+    tol: float,
+    by_gram: Callable[[], Sequence[Array]],
+    otherwise: Callable[[Array], Sequence[Array]],
+) -> Sequence[Array]:
+    """Return the results of `by_gram`, except for the matrices whose terms squaring has blurred.
+
+    `pairs` are the eigenpairs of a batch's Gram matrices. `otherwise` takes a mask of the blurred
+    matrices, and gives their results without squaring. Each result has a row for each matrix.
+    """
+    blurred = ~pairs.is_accurate(rank, tol)
+    if blurred.all():
+        return otherwise(blurred)
+    results = by_gram()
+    if blurred.any():
+        for whole, part in zip(results, otherwise(blurred)):
+            whole[blurred] = part
+    return results
 
 
 def is_quicker_together(generators: Array, rank: int) -> bool:
@@ -108,17 +140,18 @@ def triplets_of_one(matrix: Matrix, rank: int, tol: float = 0, tick: Tick = sile
     if not limits.fits(short * long * itemsize):
         by_dense = np.inf
 
-    if by_gram < min(by_dense, by_lanczos) and (found := _by_gram(matrix, rank, tol)):
-        return found if operator.shape[0] <= operator.shape[1] else found.T
-    if by_dense <= by_lanczos:
-        return dense_triplets(matrix.dense(), operator.is_symmetric).select(slice(rank))
-    return leading_triplets(operator, rank, tol, tick)
+    def without_squaring(_: Array = None) -> Triplets:
+        if by_dense <= by_lanczos:
+            return dense_triplets(matrix.dense(), operator.is_symmetric).select(slice(rank))
+        return leading_triplets(operator, rank, tol, tick)
 
-
-def _by_gram(matrix: Matrix, rank: int, tol: float) -> Triplets | None:
-    """The terms, unless squaring the matrix would blur the smallest of them."""
+    if by_gram >= min(by_dense, by_lanczos):
+        return without_squaring()
     pairs = Eigenpairs.of(matrix.gram()[None])
-    if not pairs.is_sharp(rank, tol)[0]:
-        return None
-    near, values = pairs.vectors[0].T[:rank].copy(), pairs.values(rank)[0][0]
-    return Triplets(near, values, matrix.combine(near.conj() / values[:, None]))
+
+    def from_pairs() -> Triplets:
+        near, values = pairs.vectors[0].T[:rank].copy(), pairs.values(rank)[0][0]
+        found = Triplets(near, values, matrix.combine(near.conj() / values[:, None]))
+        return found if operator.shape[0] <= operator.shape[1] else found.T
+
+    return Triplets(*by_gram_if_accurate(pairs, rank, tol, from_pairs, without_squaring))

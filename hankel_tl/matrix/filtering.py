@@ -5,7 +5,7 @@ The forward pass returns the output, and then what is `saved` for the backward p
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, namespace
@@ -13,6 +13,7 @@ from hankel_tl.core.layout import Layout
 from hankel_tl.linalg.batched_svd import BatchTriplets
 from hankel_tl.linalg.gram import TOLERANCE, Eigenpairs
 from hankel_tl.linalg.svd_gradient import tie
+from hankel_tl.matrix.choice import by_gram_if_accurate
 from hankel_tl.matrix.squared import Squared
 from hankel_tl.matrix.truncation import Truncation, warn_of_ties
 
@@ -54,31 +55,45 @@ class BySquaring:
         return Eigenpairs(*(namespace(records).concat(list(pieces)) for pieces in zip(*parts)))
 
     def forward(self, records: Array) -> tuple[Array, ...]:
-        pairs, parts = self.saved(records), []
-        for rows in self.squared.blocks(len(records)):
+        pairs = self.saved(records)
+
+        def of_block(rows: slice) -> Array:
             x, peaks = _scaled(records[rows])
-            parts.append(self.squared.averaged(x, pairs.select(rows).projector(self.rank)) * peaks)
-        output = arrays.like(namespace(records).concat(parts), records)
-        is_sharp = pairs.is_sharp(self.rank, TOLERANCE)
-        warn_of_ties(*(arrays.like(x[is_sharp], records) for x in pairs.values(self.rank)))
-        if not is_sharp.all():
-            output[~is_sharp] = self.fallback.forward(records[~is_sharp])[0]
+            return self.squared.averaged(x, pairs.select(rows).projector(self.rank)) * peaks
+
+        kept = pairs.is_accurate(self.rank, TOLERANCE)
+        warn_of_ties(*(arrays.like(x[kept], records) for x in pairs.values(self.rank)))
+        output = self._joined(
+            records, pairs, of_block, lambda at: self.fallback.forward(records[at])
+        )
         return output, *pairs
 
     def backward(self, records: Array, cotangent: Array, *saved: Array) -> tuple[Array]:
-        parts = []
-        for rows in self.squared.blocks(len(records)):
+        def of_block(rows: slice) -> Array:
             pairs = Eigenpairs(*saved).select(rows)
             ties = tie(arrays.like(pairs.squares[:, :1] ** 0.5, records))
             # The output is homogeneous of degree 1, so the records' scale has no effect here.
             x, outer = _scaled(records[rows])[0], arrays.to_double(cotangent[rows])
-            parts.append(self.squared.gradient_of_average(x, pairs, self.rank, outer, ties))
-        gradient = arrays.like(namespace(records).concat(parts), records)
-        if (blurred := ~Eigenpairs(*saved).is_sharp(self.rank, TOLERANCE)).any():
-            own = records[blurred]
-            terms = self.fallback.saved(own)
-            gradient[blurred] = self.fallback.backward(own, cotangent[blurred], *terms)[0]
-        return (gradient,)
+            return self.squared.gradient_of_average(x, pairs, self.rank, outer, ties)
+
+        def by_terms(at: Array) -> tuple[Array]:
+            own = records[at]
+            return self.fallback.backward(own, cotangent[at], *self.fallback.saved(own))
+
+        return (self._joined(records, Eigenpairs(*saved), of_block, by_terms),)
+
+    def _joined(
+        self,
+        records: Array,
+        pairs: Eigenpairs,
+        of_block: Callable[[slice], Array],
+        by_terms: Callable[[Array], Sequence[Array]],
+    ) -> Array:
+        def by_gram() -> list[Array]:
+            parts = [of_block(rows) for rows in self.squared.blocks(len(records))]
+            return [arrays.like(namespace(records).concat(parts), records)]
+
+        return by_gram_if_accurate(pairs, self.rank, TOLERANCE, by_gram, by_terms)[0]
 
 
 def _scaled(records: Array) -> tuple[Array, Array]:

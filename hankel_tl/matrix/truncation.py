@@ -15,6 +15,7 @@ from hankel_tl.errors import warn
 from hankel_tl.linalg import svd_gradient
 from hankel_tl.linalg.batched_svd import BatchTriplets, leading_terms
 from hankel_tl.linalg.gram import Eigenpairs
+from hankel_tl.matrix.choice import by_gram_if_accurate
 from hankel_tl.matrix.squared import Squared
 from hankel_tl.matrix.stack import HankelStack, in_blocks
 
@@ -62,19 +63,20 @@ class Truncation:
     def _by_squaring(self, generators: Array, squared: Squared) -> BatchTriplets:
         stack, rank = self.stack(arrays.to_double(generators)), self.rank
         pairs = _eigenpairs(squared, generators, stack.norms)
-        (values, following), short = pairs.values(rank), pairs.vectors[..., :rank].mT
-        long = (stack if squared.is_transposed else stack.T).times(short)
-        is_sharp = pairs.is_sharp(rank, arrays.eps(generators))
-        terms = BatchTriplets(
-            short, values, long / _nonzero(values)[..., None], following, is_sharp
-        )
-        terms = _times(terms.T if squared.is_transposed else terms, stack.norms)
-        fields = [arrays.copy(arrays.like(field, generators)) for field in terms[:4]]
-        terms = BatchTriplets(*fields, is_sharp)  # type: ignore[call-arg]
-        if (blurred := ~is_sharp).any():
-            for field, found in zip(terms, self._by_lanczos(generators[blurred])):
-                field[blurred] = found
-        return terms
+
+        def from_pairs() -> list[Array]:
+            (values, following), short = pairs.values(rank), pairs.vectors[..., :rank].mT
+            long = (stack if squared.is_transposed else stack.T).times(short)
+            long, converged = long / _nonzero(values)[..., None], following >= 0
+            terms = BatchTriplets(short, values, long, following, converged)
+            terms = _times(terms.T if squared.is_transposed else terms, stack.norms)
+            return [*(arrays.copy(arrays.like(x, generators)) for x in terms[:4]), converged]
+
+        def by_lanczos(blurred: Array) -> BatchTriplets:
+            return self._by_lanczos(generators[blurred])
+
+        tol = arrays.eps(generators)
+        return BatchTriplets(*by_gram_if_accurate(pairs, rank, tol, from_pairs, by_lanczos))
 
     def averaged(self, terms: BatchTriplets) -> Array:
         """The generators of the Hankel matrices nearest to the sums of the terms."""

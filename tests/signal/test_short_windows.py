@@ -9,7 +9,6 @@ from tensorly.decomposition import tucker
 
 import hankel_tl as htl
 from hankel_tl.decomposition.vandermonde.pencil import shift_poles
-from hankel_tl.linalg import gram
 from hankel_tl.matrix import squared
 from hankel_tl.signal.completion import blend, low_rank
 from hankel_tl.signal.fit import tucker as tucker_start
@@ -62,12 +61,6 @@ def test_sweeps_find_the_leading_pairs_or_hand_over(seed, level):
     series += level * random.standard_normal(series.shape)
     found = htl.denoise(series, 4, window=40, axis=1, independent=True)
     assert_close(found, [dense_ssa(one, (40,), 4) for one in series], 1e-8)
-
-
-def test_sweeps_do_not_miss_a_pair_that_their_start_lacks(monkeypatch):
-    matrix = np.diag([1.0, 0.5, *[1e-9] * 14])[None]
-    monkeypatch.setattr(gram.arrays, "fixed_noise", lambda *_: np.eye(16)[None, :, 1:2])
-    assert gram.Eigenpairs.leading(matrix, 1).squares == 1
 
 
 def test_shrinkage_differs_between_the_routes_by_far_less_than_the_noise(monkeypatch):

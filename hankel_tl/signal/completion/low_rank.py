@@ -26,6 +26,7 @@ from hankel_tl.guards import UNDERFLOW
 from hankel_tl.linalg.batched_svd import approximate_terms
 from hankel_tl.linalg.gram import TOLERANCE, Eigenpairs
 from hankel_tl.linalg.projection import squared_norms
+from hankel_tl.matrix.choice import by_gram_if_accurate
 from hankel_tl.matrix.stack import in_blocks
 from hankel_tl.progress import Tick
 from hankel_tl.signal.completion import filling
@@ -158,10 +159,10 @@ class _Iteration:
                 return
 
     def _truncated(self, filled: np.ndarray, active: np.ndarray) -> np.ndarray:
-        if self.squared is None:
+        if (squared := self.squared) is None:
             return self._swept(filled, active)
         own = to_single(filled) if self.is_rough[active].all() else filled
-        gram = to_double(self.squared.windows.gram(own))
+        gram = to_double(squared.windows.gram(own))
         if self.eigenvectors is None:
             pairs = Eigenpairs.of(gram)
             self.eigenvectors = pairs.vectors[..., : self.rank + _SPARE_VECTORS].copy()
@@ -171,14 +172,17 @@ class _Iteration:
         values, following = pairs.values(self.rank)
         self.is_rough[active] = following**2 > _ROUGH * pairs.squares[:, 0]
         noise = self._noise(values, following, active)
-        found = to_double(filtered(self.squared, own, pairs, self.rank, noise))
-        for i in np.flatnonzero(~pairs.is_sharp(self.rank, TOLERANCE)):
-            found[[i]] = self._swept(filled[[i]], active[[i]])
-        return found
+        return by_gram_if_accurate(
+            pairs,
+            self.rank,
+            TOLERANCE,
+            lambda: [to_double(filtered(squared, own, pairs, self.rank, noise))],
+            lambda blurred: [self._swept(filled[blurred], active[blurred])],
+        )[0]
 
     def _swept(self, filled: np.ndarray, active: np.ndarray) -> np.ndarray:
         stack = self.trajectory.stack(filled)
-        if active[0] in self.vectors:
+        if self.vectors.keys() >= set(active):
             terms = approximate_terms(stack, np.array([self.vectors[i] for i in active]), 1)
         else:
             count = min(self.rank + _SPARE_VECTORS, *stack.shape[1:])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,23 +9,15 @@ import numpy as np
 
 from hankel_tl.linalg.dense import triangular_factor
 from hankel_tl.linalg.projection import (
-    Block,
     Projection,
-    by_gram,
     by_reflections,
     solved,
-    squared_norms,
 )
 from hankel_tl.signal.fit.model import ExponentialModel
 from hankel_tl.signal.fit.samples import Samples
 
 RIDGE = 1e-15
 """Keeps the factor invertible when a column lies wholly in a gap."""
-
-_GRAM_FROM = 200_000
-"""Multiplications from which Cholesky's QR repays the checks that it needs."""
-_MAX_GRAM_CONDITION = 1e5
-"""Its square times the rounding unit, the error of Cholesky's QR, is then about 1e-6."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,47 +91,13 @@ def linearised(
     return both[..., :count], both[..., count]
 
 
-def project(samples: Samples, model: ExponentialModel, near: Fit | None = None) -> Fit:
-    """`near` is a fit with about the same rates, which saves work."""
-    width = model.size + model.rank
-    is_large = samples.length * len(samples.data) * width**2 >= _GRAM_FROM
-    if is_large and (fit := _by_gram(samples, model, near)):
-        return fit
-    return _fit(samples, model, solved(by_reflections(_blocks(samples, model), RIDGE), model.size))
-
-
-def _by_gram(samples: Samples, model: ExponentialModel, near: Fit | None) -> Fit | None:
-    """The fit as a correction to a guess, or None if this quick way would be inaccurate."""
-    if near is None:
-        guess = np.zeros((*samples.data.shape[:2], model.size), samples.data.dtype)
-    elif _condition(near.triangle) < _MAX_GRAM_CONDITION:
-        guess = near.coefficients
-    else:
-        return None
-    for _ in range(2):
-        reduction = by_gram(_blocks(samples, model, guess))
-        if reduction is None or (condition := _condition(reduction.triangle)) > _MAX_GRAM_CONDITION:
-            return None
-        correction = solved(reduction, model.size)
-        guess = guess + correction.coefficients
-        fit = _fit(samples, model, correction._replace(coefficients=guess))
-        # The sum of squares is a difference. This leaves it right to 1e-10.
-        removed = squared_norms(reduction.projected[:, : model.size]).sum()
-        if 1e-6 * condition**2 * removed <= fit.squares:
-            return fit
-    return None
-
-
-def _blocks(
-    samples: Samples, model: ExponentialModel, guess: np.ndarray | None = None
-) -> Iterator[Block]:
-    for rows in samples.blocks(model.size + model.rank):
-        table = samples.weighted(model.table(rows), rows)
-        data = samples.weighted(samples.data[..., rows], rows)
-        yield table, data if guess is None else data - guess @ table[:, : model.size]
-
-
-def _fit(samples: Samples, model: ExponentialModel, projection: Projection) -> Fit:
+def project(samples: Samples, model: ExponentialModel) -> Fit:
+    """The best coefficients for the model's rates."""
+    parts = (
+        (samples.weighted(model.table(rows), rows), samples.weighted(samples.data[..., rows], rows))
+        for rows in samples.blocks(model.size + model.rank)
+    )
+    projection = solved(by_reflections(parts, RIDGE), model.size)
     rounding = float(cancellation_error(projection).sum())
     squares = float(projection.squares.sum()) + rounding
     return Fit(samples, model, projection, squares, samples.floor + 100 * rounding)
@@ -151,8 +108,3 @@ def cancellation_error(projection: Projection) -> np.ndarray:
     columns = projection.triangle[:, :, : projection.coefficients.shape[-1]].mT
     sizes = abs(projection.coefficients) ** 2 * np.vecdot(columns, columns).real[:, None]
     return 1e-32 * sizes.sum(axis=(1, 2))  # the square of the rounding unit
-
-
-def _condition(triangle: np.ndarray) -> float:
-    """About the condition number, with columns of equal size."""
-    return float(abs(np.linalg.inv(triangle / np.linalg.norm(triangle, axis=1)[:, None])).max())

@@ -58,7 +58,7 @@ class _SharedRates:
         return rate_step(fit.model, matrix[None], target[None], radius, squares, negligible)
 
     def moved(self, fit: Fit, change: np.ndarray) -> Fit:
-        return project(fit.samples, fit.model.moved(change[0]), fit)
+        return project(fit.samples, fit.model.moved(change[0]))
 
 
 def rate_step(

@@ -7,7 +7,7 @@ import numpy as np
 from hankel_tl.backends.workers import mapped
 from hankel_tl.linalg.batched_svd import leading_terms
 from hankel_tl.linalg.gram import TOLERANCE, Eigenpairs
-from hankel_tl.matrix.choice import is_quicker_together
+from hankel_tl.matrix.choice import by_gram_if_accurate, is_quicker_together
 from hankel_tl.matrix.stack import in_blocks
 from hankel_tl.progress import Tick
 from hankel_tl.signal.trajectory import Trajectory, filtered, shrunk
@@ -27,22 +27,31 @@ def truncated(
     problems: np.ndarray, trajectory: Trajectory, rank: int, shrink: bool, tick: Tick
 ) -> np.ndarray:
     """For data of shape (batch, channels, *lengths), each of about size 1."""
+    if not (squared := trajectory.squared(rank, problems)):
+        return _by_lanczos(problems, trajectory, rank, shrink, tick)
+
+    def of_block(rows: slice) -> np.ndarray:
+        own = problems[rows]
+        pairs = Eigenpairs.of(squared.windows.gram(own))
+        noise = _NOISE_EDGE * shrink * pairs.values(rank)[1]
+        tick()
+        return by_gram_if_accurate(
+            pairs,
+            rank,
+            TOLERANCE,
+            lambda: [filtered(squared, own, pairs, rank, noise)],
+            lambda blurred: [_by_lanczos(own[blurred], trajectory, rank, shrink, tick)],
+        )[0]
+
+    return np.concatenate(mapped(of_block, squared.blocks(len(problems))))
+
+
+def _by_lanczos(
+    problems: np.ndarray, trajectory: Trajectory, rank: int, shrink: bool, tick: Tick
+) -> np.ndarray:
     result, done = np.empty_like(problems), np.zeros(len(problems), bool)
-    if squared := trajectory.squared(rank, problems):
 
-        def by_squaring(rows: slice) -> None:
-            gram = squared.windows.gram(problems[rows])
-            pairs = Eigenpairs.of(gram) if shrink else Eigenpairs.leading(gram, rank)
-            noise = _NOISE_EDGE * shrink * pairs.values(rank)[1]
-            result[rows] = filtered(squared, problems[rows], pairs, rank, noise)
-            done[rows] = pairs.is_sharp(rank, TOLERANCE)
-            tick()
-
-        mapped(by_squaring, squared.blocks(len(problems)))
-    pending = np.flatnonzero(~done)
-
-    def together(block: slice) -> None:
-        rows = pending[block]
+    def together(rows: slice) -> None:
         stack = trajectory.stack(problems[rows])
         terms = leading_terms(stack, rank, TOLERANCE, _NOISE_SHARE if shrink else 0)
         values = shrunk(terms.values, _NOISE_EDGE * terms.following) if shrink else terms.values
@@ -52,7 +61,7 @@ def truncated(
 
     # The single solver would spend long on the next value, which lies among those of the noise.
     if shrink or is_quicker_together(problems, rank):
-        mapped(together, in_blocks(len(pending), _BASIS_WEIGHT * problems[0].size))
+        mapped(together, in_blocks(len(problems), _BASIS_WEIGHT * problems[0].size))
     for i in np.flatnonzero(~done):
         result[i] = trajectory.averaged(trajectory.leading_terms(problems[i], rank, tick))
     return result
