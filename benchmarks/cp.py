@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from harness import Row, co2, duration, memory, race
+from harness import Row, at_most, co2, duration, memory, race
 from stock import with_our_algebra
 from tensorly.decomposition import parafac
 
@@ -53,7 +53,23 @@ def cp() -> Iterator[Row]:
             (dense,) = race(partial(parafac, H.to_tensor().copy(), rank), seconds=0, rounds=0)
             measured += f", and {duration(dense)} with its defaults on the dense array"
         yield Row(f"{case}, rank {rank}", measured)
-    yield memory("`cp_decomposition`, 1,000,000³, rank 10, in noise", 2, million_cubed)
+    yield from against_one_svd()
+    yield memory("`cp_decomposition`, 1,000,000³, rank 10, in noise", 1, million_cubed)
+
+
+def against_one_svd() -> Iterator[Row]:
+    """The floor of the job: the leading singular vectors of one Hankel matrix of the generator."""
+    for n in (10_000, 100_000):
+        k = np.arange(3 * n - 2)
+        noise = np.random.default_rng(1).standard_normal(len(k))
+        for name, h, rank in (
+            ("tones", np.cos(0.3 * k) + 0.5 * np.cos(1.1 * k) + 0.3 * noise, 6),
+            ("decays", sum(np.exp(-rate * k / n) for rate in (1, 9, 40)) + 0.01 * noise, 3),
+        ):
+            ours = partial(htl.cp_decomposition, htl.HankelTensor(h, order=3), rank)
+            floor = partial(htl.truncated_svd, htl.hankelize(h, n), rank)
+            times = race(ours, floor, seconds=0, rounds=1)
+            yield at_most(f"`cp_decomposition` of {name}, {n:,}³, against one SVD", *times)
 
 
 def entrywise_error(H: htl.HankelTensor, model: tuple) -> float:

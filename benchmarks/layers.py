@@ -24,6 +24,10 @@ def plain_form(layer: HankelForm, x: torch.Tensor) -> torch.Tensor:
     )
 
 
+def plain_linear(layer: HankelLinear, x: torch.Tensor) -> torch.Tensor:
+    return torch.nn.functional.linear(x, layer.weight.unfold(0, x.shape[1], 1), layer.bias)
+
+
 def layers() -> Iterator[Row]:
     torch.manual_seed(0)
     for size, least in ((128, None), (8192, 30)):
@@ -37,6 +41,10 @@ def layers() -> Iterator[Row]:
         yield (faster if least else at_most)(
             f"`HankelLinear` against `nn.Linear`, {size} × {size}, batch 32", *times, least
         )
+    for size in (32, 64, 128):
+        layer, x = HankelLinear(size, size), torch.randn(32, size, requires_grad=True)
+        times = race(*(partial(step, f, layer, x) for f in (layer, partial(plain_linear, layer))))
+        yield at_most(f"`HankelLinear`, width {size}, against `F.linear` on `unfold`", *times, 1.3)
     for dim in (64, 4096):
         form, x = HankelForm(dim, 4), torch.randn(32, dim, requires_grad=True)
         plain = partial(plain_form, form)

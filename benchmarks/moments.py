@@ -2,9 +2,11 @@
 
 import time
 import warnings
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
-from harness import Row, duration
+from harness import Row, at_most, duration, race
 
 import hankel_tl as htl
 
@@ -92,7 +94,18 @@ def every_eigenpair(count=100):
     yield Row("`all_eigenpairs`, 5,103 paths", duration(time.perf_counter() - start))
 
 
+def hilbert_growth():
+    tensors = [htl.hilbert_tensor(4, n) for n in (1000, 10_000, 100_000)]
+    with warnings.catch_warnings(action="ignore"):  # its poles are ill-conditioned
+        jobs = [partial(htl.vandermonde_decomposition, H) for H in tensors]
+        times = race(*jobs, seconds=0, rounds=1)
+    for H, (short, long) in zip(tensors[1:], pairwise(times)):
+        case = f"`vandermonde_decomposition`, Hilbert, n = {H.shape[0]:,}, against a tenth of that"
+        yield at_most(case, long, short, 15)
+
+
 def moments():
+    yield from hilbert_growth()
     yield from (Row(*row) for row in lost_poles())
     yield noisy_moments()
     yield from every_eigenpair()

@@ -21,7 +21,7 @@ def square(case, h, limit):
     times = race(
         lambda: np.linalg.solve(H, b),
         lambda: scipy.linalg.solve_toeplitz((rival[size - 1 :], rival[size - 1 :: -1]), b),
-        rounds=1,
+        rounds=1 if size < 100_000 else 0,
         seconds=2,
     )
     row = at_most(f"`solve`, {case}, against `solve_toeplitz`", *times, limit)
@@ -36,8 +36,10 @@ def solves():
     yield square(
         "a covariance of size 40,000", 0.99**lags * np.cos(lags / 5) + 0.1 * (lags == 0), 0.1
     )
-    yield square("random, of size 10,000", h := random.standard_normal(19_999), 4)
-    yield square("the same with a centre of 0", np.where(np.arange(19_999) == 9_999, 0, h), 4)
+    yield square("random, of size 10,000", h := random.standard_normal(19_999), 1.5)
+    yield square("the same with a centre of 0", np.where(np.arange(19_999) == 9_999, 0, h), 1.5)
+    for size, limit in ((30_000, 0.6), (100_000, 0.25)):
+        yield square(f"random, of size {size:,}", random.standard_normal(2 * size - 1), limit)
 
     h, b = random.standard_normal(100_999), random.standard_normal(100_000)
     H, start = htl.HankelTensor(h, (100_000, 1000)), time.perf_counter()

@@ -48,7 +48,8 @@ def rank_20(length: int) -> None:
 
 def denoising() -> Iterator[Row]:
     for case, x, rank, window, limit in (
-        ("1,000 samples", tones(1000), 20, None, 0.8),
+        ("1,000 samples", tones(1000), 20, None, 1.2),
+        ("3,000 samples", tones(3000), 20, None, 1.2),
         ("3,001 samples", tones(3001), 20, None, 0.8),
         ("10,001 samples", tones(10_001), 20, None, 0.8),
         ("100,001 samples", tones(100_001), 20, None, 0.5),

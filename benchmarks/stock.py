@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.fft
 import tensorly as tl
 from harness import Row, agree, at_most, faster, memory, race
 from solvers import waves
@@ -59,6 +60,15 @@ def tucker_sweep(factors: list[np.ndarray], tensor: Any) -> list[np.ndarray]:
     return [product(skip=mode) for mode in range(len(factors))]
 
 
+def core_by_convolutions(h: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+    """Convolve pairs of rows of two factors, and multiply by the third correlated with h."""
+    length = scipy.fft.next_fast_len(len(h), real=True)
+    first, second, third = (scipy.fft.rfft(factor, length) for factor in factors)
+    size = len(h) - factors[2].shape[1] + 1
+    last = scipy.fft.irfft(scipy.fft.rfft(h, length) * third.conj(), length)[:, :size]
+    return np.array([scipy.fft.irfft(row * second, length)[:, :size] @ last.T for row in first])
+
+
 def tensorly() -> Iterator[Row]:
     for shape, axes, ranks, limit in (
         ((16, 113, 16, 113, 3), (0, 0, 1, 1, 2), (8, 50, 8, 50, 3), 0.2),
@@ -72,6 +82,14 @@ def tensorly() -> Iterator[Row]:
             agree(*pair)
         case = f"Mode products of a Tucker sweep, shape {shape}, axes {axes}, ranks {ranks}"
         yield at_most(case, *race(ours, dense), limit)
+    for rank in (10, 20):
+        H = random_tensor((10_000,) * 3, (0, 0, 0))
+        factors = list(np.random.default_rng(1).standard_normal((3, rank, 10_000)))
+        ours = partial(with_our_algebra, lambda *a: tl.tenalg.multi_mode_dot(*a), H, factors)
+        theirs = partial(core_by_convolutions, H.generator, factors)
+        agree(ours(), theirs())
+        case = f"`multi_mode_dot`, 10,000³, rank {rank}, against batched convolutions"
+        yield at_most(case, *race(ours, theirs, seconds=1), 1)
     H = htl.HankelTensor(waves(598, 15), order=3)
     for name, sweeps in (("parafac", 20), ("tucker", 5)):
         for rank in (4, 30):
