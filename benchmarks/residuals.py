@@ -22,7 +22,8 @@ POWER = {"n_repeat": 2, "n_iteration": 5}
 
 JOBS: dict[str, Callable[[Any, Any], Any]] = {
     "`CPPower`": lambda x, _: decomposition.CPPower(RANK, **POWER).fit_transform(x)[0],
-    "`SymmetricCP`": lambda x, _: decomposition.SymmetricCP(RANK, **POWER).fit_transform(x)[0],
+    # Only the first weight is compared: on an indefinite residual the iteration is chaotic.
+    "`SymmetricCP`": lambda x, _: decomposition.SymmetricCP(RANK, **POWER).fit_transform(x)[0][0],
     "`parafac` with `linesearch`": lambda x, _: decomposition.parafac(
         x, RANK, linesearch=True, **SWEEPS
     )[1][0],
