@@ -13,7 +13,6 @@ from hankel_tl.signal.fit.batch.counts import by_likelihood
 from hankel_tl.signal.fit.batch.noise import Residuals, examined
 from hankel_tl.signal.fit.batch.refinement import BatchRefinement, ChannelFits
 from hankel_tl.signal.fit.batch.result import ExponentialFits, FittedChannels, collected
-from hankel_tl.signal.fit.batch.search import searched
 from hankel_tl.signal.fit.batch.suitability import MisfitOf, pooled_misfit
 from hankel_tl.signal.fit.diagnostics import MAX_CANCELLATION, term_sizes
 from hankel_tl.signal.fit.model import ExponentialModel
@@ -21,6 +20,7 @@ from hankel_tl.signal.fit.order_selection import pole_penalty
 from hankel_tl.signal.fit.poisson import with_counting_noise
 from hankel_tl.signal.fit.report import Estimate
 from hankel_tl.signal.fit.samples import Samples
+from hankel_tl.signal.fit.search import searched
 from hankel_tl.signal.fit.settings import FitSettings
 from hankel_tl.signal.fit.uncertainty import Uncertainty
 from hankel_tl.signal.records.outliers import warning_for, wild_samples

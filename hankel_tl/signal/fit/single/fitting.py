@@ -24,7 +24,7 @@ from hankel_tl.signal.fit.result import ExponentialFit
 from hankel_tl.signal.fit.samples import Samples
 from hankel_tl.signal.fit.settings import FitSettings
 from hankel_tl.signal.fit.single.moves import Moves, search_width
-from hankel_tl.signal.fit.single.search import SearchResult, StepwiseSearch
+from hankel_tl.signal.fit.single.stepwise import SearchResult, StepwiseSearch
 from hankel_tl.signal.fit.suitability import misfit
 from hankel_tl.signal.fit.uncertainty import Uncertainty
 from hankel_tl.signal.records.record import Frame

@@ -14,7 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from hankel_tl.linalg.projection import squared_norms
-from hankel_tl.signal.fit.batch import moves, starts
+from hankel_tl.signal.fit import moves
+from hankel_tl.signal.fit.batch import starts
 from hankel_tl.signal.fit.batch.gram import model_values
 from hankel_tl.signal.fit.batch.refinement import BatchRefinement, ChannelFits
 from hankel_tl.signal.fit.order_selection import pole_penalty
