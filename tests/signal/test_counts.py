@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import hankel_tl as htl
-from tests.helpers import host, refused
+from tests.helpers import host, noting_doubts, refused
 
 K = np.arange(120)
 
@@ -86,3 +86,37 @@ def test_what_is_not_counts_is_refused():
         htl.fit_exponentials(K, 1, weights="normal")
     with refused(ValueError, "does not take weights"):
         htl.fit_exponentials(np.ones((9, 9)), 1, axis=(0, 1), weights="poisson")
+
+
+def test_a_batch_of_two_lifetimes_reaches_the_optimum():
+    """There, with a constant in the model, the curve adds up to the counts."""
+    k = np.arange(32)
+    counts = np.random.default_rng(0).poisson(
+        110 * np.exp(-k / 2.5) + 55 * np.exp(-k / 13), (300, 32)
+    )
+    counts[0, :16] = 161, 137, 96, 86, 74, 37, 37, 48, 35, 39, 22, 30, 24, 24, 25, 22
+    counts[0, 16:] = 12, 17, 25, 13, 8, 15, 12, 10, 7, 7, 8, 8, 12, 6, 4, 3
+    with noting_doubts():
+        f = htl.fit_exponentials(counts.T, 2, trend=0, weights="poisson", independent=True)
+    assert f.converged[0] and f.converged.mean() > 0.97
+    assert abs(f.predict(k).sum(axis=0) / counts.sum(axis=1) - 1)[f.converged].max() < 5e-3
+
+
+def test_a_batch_keeps_a_quick_lifetime_from_a_negative_pole():
+    t = 0.08 * np.arange(128)[:, None]
+    means = 42 * np.exp(-t / 0.4) + 18 * np.exp(-t / 2.5) + 0.5
+    counts = np.random.default_rng(0).poisson(means, (128, 300))
+    options = {"trend": 0, "weights": "poisson", "constraint": "real"}
+    with noting_doubts():
+        f = htl.fit_exponentials(counts, 2, independent=True, **options)
+    assert (f.poles.real > 0).all(axis=0).mean() > 0.985
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stray_count_is_no_fault_but_a_burst_is(seed):
+    counts = np.random.default_rng(seed).poisson(20 * np.exp(-np.arange(128) / 3))
+    counts[90] = 1
+    htl.fit_exponentials(counts, 1, trend=0, weights="poisson")
+    counts[90] = 500
+    with pytest.warns(htl.AccuracyWarning, match="sample 90"):
+        htl.fit_exponentials(counts, 1, trend=0, weights="poisson")

@@ -27,6 +27,8 @@ from hankel_tl.signal.records.tables import is_a_series_along
 MAX_CANCELLATION = 100
 """Terms this many times the size of the signal have no meaning of their own."""
 
+_STRAY_COUNTS = 4
+"""So many counts may fall in one sample by chance."""
 _WILD_IN_A_GAP = 10
 """In units of the largest sample."""
 _SLOW = 2
@@ -49,12 +51,13 @@ def symptoms(
     *,
     rank_was_chosen: bool,
     is_refined: bool,
+    are_counts: bool,
     exceeded_rank: int | None,
 ) -> Iterator[str | None]:
     """One cause often has several symptoms, so they come in the order of the likeliest cause."""
     if default_axis_of is not None:
         yield _another_axis(fit, default_axis_of)
-    yield _wild_sample(fit)
+    yield _wild_sample(fit, are_counts)
     leaves_noise = is_refined and not abs(fit.residual).max() < _NEARLY_EXACT
     # A wandering residual is driven noise too, but has no autocovariance to fit.
     wanders = _wandering_residual(fit, noise) if leaves_noise else None
@@ -106,12 +109,14 @@ def _with_gaps(fit: Fit, values: np.ndarray) -> np.ndarray:
     return np.where(fit.samples.observed, values, np.nan).reshape(fit.samples.channels, -1)
 
 
-def _wild_sample(fit: Fit) -> str | None:
+def _wild_sample(fit: Fit, are_counts: bool) -> str | None:
     """The residual shows the smaller ones, and the data those that a fit absorbs near an end."""
     samples = fit.samples
     wild = wild_samples(_with_gaps(fit, samples.weighted(samples.data)))
     if not wild.any() and not fit.is_exact:
         wild = wild_samples(_with_gaps(fit, fit.residual))
+    if are_counts:  # whose weights make much of a stray count, where next to none is expected
+        wild &= _with_gaps(fit, abs(samples.data - fit.values)) * samples.scale > _STRAY_COUNTS
     if not wild.any():
         return None
     return warning_for(samples.data.reshape(wild.shape) * samples.scale, wild, "", samples.offset)

@@ -77,10 +77,12 @@ class Embedding:
             energy, count = energy + float(values @ values), max(min(count, rows - extra), 1)
         return Subspace(basis[:, :count], values[:count], energy, (max(rows - extra, 1), columns))
 
-    def model(self, subspace: Subspace, rank: int) -> ExponentialModel:
+    def poles(self, subspace: Subspace, rank: int) -> np.ndarray:
         basis = subspace.basis[:, :rank]
-        poles = shift_poles(deflated(basis[:-1], self.fixed), deflated(basis[1:], self.fixed))
-        return self.fixed.with_poles(poles)
+        return shift_poles(deflated(basis[:-1], self.fixed), deflated(basis[1:], self.fixed)) + 0j
+
+    def model(self, subspace: Subspace, rank: int) -> ExponentialModel:
+        return self.fixed.with_poles(self.poles(subspace, rank))
 
     def standing_out(
         self, data: np.ndarray, max_rank: int, rounding: float

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,7 +19,7 @@ FASTEST = 46.0
 """A term with this rate changes by 1e20 in a step: it is a spike in the first or last sample."""
 
 # In line widths: two poles this close have merged, and are put this far from their middle.
-_MERGED, SPLIT = 0.4, 0.3
+_MERGED, _SPLIT = 0.4, 0.3
 
 _SCALE_RATIO = 3.5
 """Between neighbouring decays. A term halfway between two loses a tenth of its energy."""
@@ -79,6 +80,28 @@ class ExponentialModel:
         rates = np.unique(self.allowed(growth) + 1j * angles)
         return self.with_rates(rates[self.is_new(rates)])
 
+    def grouped_rates(self, poles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the rows of `poles` that have equally many pairs, and their nearest allowed rates.
+
+        The pairs come first. Poles that the constraint makes equal are both kept.
+        """
+        with np.errstate(divide="ignore"):
+            growth, angles = self.allowed(np.log(abs(poles))), np.angle(poles)
+        if self.constraint == "real":  # a pair must not become one pole twice
+            apart = _SPLIT * line_widths(growth, self.length) * np.sign(poles.imag)
+            growth, angles = growth + (apart if self.real else 0), nearest_axis(angles)
+        if not self.real or self.constraint == "real":
+            yield np.arange(len(poles)), growth + 1j * angles
+            return
+        rates = growth + 1j * np.where(poles.imag == 0, nearest_axis(angles), angles)
+        rates = np.take_along_axis(rates, np.argsort(-np.sign(poles.imag), axis=1), axis=1)
+        pairs = np.count_nonzero(poles.imag > 0, axis=1)
+        for count in np.unique(pairs):
+            own = np.flatnonzero(pairs == count)
+            free = rates[own, : poles.shape[1] - count]
+            free.imag[:, :count] = free.imag[:, :count].clip(1e-15, np.pi - 1e-15)
+            yield own, free
+
     def split_or_joined(self) -> tuple[np.ndarray, np.ndarray]:
         """The models in which two poles have merged, and their poles with those two turned.
 
@@ -96,7 +119,7 @@ class ExponentialModel:
         rows = np.flatnonzero(distances.min(axis=(1, 2)) < _MERGED)
         closest = distances[rows].reshape(len(rows), self.rank**2).argmin(axis=1)
         first, second = np.divmod(closest, self.rank)
-        apart, middle = np.minimum(SPLIT * widths[rows, first], 1), growth[rows, first]
+        apart, middle = np.minimum(_SPLIT * widths[rows, first], 1), growth[rows, first]
         if self.constraint == "stable":  # both must stay within the bound
             middle = np.minimum(middle, np.where(is_real[rows, first], 0, -apart))
         apart = apart * np.where(is_real[rows, first], 1j, 1)
@@ -106,8 +129,9 @@ class ExponentialModel:
 
     def is_new(self, rates: np.ndarray) -> np.ndarray:
         """Whether each differs from every term here by more than rounding, over the record."""
-        taken = np.append(self.rates, 0) if self.trend_size else self.rates
-        return (abs(rates[:, None] - taken) > 1e-9 / self.length).all(axis=1)
+        least = 1e-9 / self.length
+        is_new = (abs(rates[..., None] - self.rates[..., None, :]) > least).all(axis=-1)
+        return is_new & (abs(rates) > least) if self.trend_size else is_new
 
     def moved(self, step: np.ndarray) -> ExponentialModel:
         """After a change in the `parameters`."""
@@ -224,6 +248,11 @@ class ExponentialModel:
         if growing.any():
             waves[growing] = waves[growing][:, ::-1]
         return self._columns(waves, k, derivatives)
+
+    def values(self, coefficients: np.ndarray, blocks: Iterator[slice]) -> np.ndarray:
+        """The sums of the columns times these coefficients, a block of samples at a time."""
+        tables = (self.table(rows, derivatives=False) for rows in blocks)
+        return np.concatenate([coefficients @ table for table in tables], axis=2)
 
     def table_at(self, k: np.ndarray, derivatives: bool = True) -> np.ndarray:
         return self._columns(self._waves(k), k, derivatives)

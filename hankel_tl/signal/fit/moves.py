@@ -1,12 +1,16 @@
-"""Other poles for a batch of fits to try, where the residuals suggest that they would do better.
+"""Other poles for fits to try, where their residuals or their gaps suggest some.
 
-A fit is enlarged by a peak of its residual, and a trade gives up a weak term for one. Unlike those
-of `single.moves`, they are chosen without refitting, for all channels at once.
+The periodogram of the residual times a decaying envelope is the matched filter for tones with that
+decay. Its highest peak, over a few decays, is the term that a fit most lacks. A fit is enlarged by
+that term, or trades its weakest term for it. This is matching pursuit over a grid of our own.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -14,120 +18,146 @@ from hankel_tl.backends.arrays import to_single
 from hankel_tl.backends.transform import next_fast_len, spectrum_of
 from hankel_tl.guards import TINY
 from hankel_tl.linalg.dense import back_substituted
+from hankel_tl.linalg.projection import squared_norms
 from hankel_tl.matrix.stack import in_blocks
-from hankel_tl.signal.fit.batch.gram import model_values
-from hankel_tl.signal.fit.batch.refinement import ChannelFits
-from hankel_tl.signal.fit.model import ExponentialModel, decay_rates
-from hankel_tl.signal.fit.order_selection import group_deletion_costs
-from hankel_tl.signal.fit.samples import Samples
+from hankel_tl.signal.fit.model import decay_rates, poles_from
+from hankel_tl.signal.fit.order_selection import group_deletion_costs, pole_penalty
+from hankel_tl.signal.fit.problems import Fits, Problems
 
 _PADDING = 4
+"""Periodograms are sampled this many times for each resolvable frequency."""
+_LIFETIMES = 4
+"""After this many time constants, a term has nothing left to add."""
+_LEAST_NOVELTY = 1e-9
+"""The share of a term's energy that must be new to the fit, to stand clear of rounding."""
 _ALIASING = 0.4
 """An alias is tried if the gaps let it match a tone by this share of its size."""
-_OPTIMISM = 1.5
-"""A candidate's gain is a first guess, so it is tried if this many times that would pay."""
+_TRADE_OPTIMISM, _ALIAS_OPTIMISM = 1.5, 1.2
+"""A predicted gain is a first guess, so a move is tried if this many times that would pay."""
 
 
-def traded(
-    model: ExponentialModel, fits: ChannelFits, samples: Samples
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which fits may gain by giving up their weakest poles for a candidate, and their new poles."""
-    inverse, owners = back_substituted(fits.triangle), model.owners[model.moving]
-    costs = group_deletion_costs(model, fits.projection, inverse)[:, owners]
-    hopeful = np.flatnonzero(costs.min(axis=1) < fits.squares)  # no gain can exceed that
-    poles = model.free_poles[hopeful]
-    if not len(hopeful):
-        return hopeful, poles
-    candidate, gain = _candidates(model, fits, samples, hopeful, may_be_a_pair=model.rank > 1)
-    order = np.argsort(costs[hopeful], axis=1, kind="stable")
-    poles = np.take_along_axis(poles, order, axis=1)
-    poles[:, 0] = candidate
+def enlarged(problems: Problems, fits: Fits, room: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The problems that gain one pole and those that gain a pair, each with all of its poles."""
+    added, gains = best_terms(problems, fits, may_be_a_pair=room > 1)
+    poles = np.column_stack([problems.model_of(fits).free_poles, added, added.conj()])
+    is_pair = problems.fixed.real & (added.imag != 0)
+    lone, pair = (gains >= 0) & ~is_pair, (gains >= 0) & is_pair
+    return [(fits.rows[lone], poles[lone, :-1]), (fits.rows[pair], poles[pair])]
+
+
+def traded(problems: Problems, fits: Fits) -> tuple[np.ndarray, np.ndarray]:
+    """The problems that may gain by trading their weakest term, and their poles after that."""
+    model, projection = problems.model_of(fits), problems.by_groups(fits)[1]
+    costs = group_deletion_costs(model, projection, back_substituted(projection.triangle))
+    costs = problems.summed(costs)[:, model.owners[model.moving]]
+    is_hopeful = costs.min(axis=1) < fits.squares  # no gain can exceed that
+    fits, costs, poles = fits.select(is_hopeful), costs[is_hopeful], model.free_poles[is_hopeful]
+    if not len(poles):
+        return fits.rows, poles
+    added, gains = best_terms(problems, fits, may_be_a_pair=model.rank > 1)
+    poles = np.take_along_axis(poles, np.argsort(costs, axis=1, kind="stable"), axis=1)
+    poles[:, 0] = added
     if model.real and model.rank > 1:
-        poles[:, 1] = np.where(candidate.imag != 0, candidate.conj(), poles[:, 1])
+        poles[:, 1] = np.where(added.imag != 0, added.conj(), poles[:, 1])
         # A pole that has lost its conjugate becomes real.
         has_conjugate = (poles[:, :, None] == poles[:, None].conj()).any(axis=2)
         poles = np.where(has_conjugate, poles, np.copysign(abs(poles), poles.real))
-    promising = _OPTIMISM * gain > costs[hopeful].min(axis=1)
-    return hopeful[promising], poles[promising]
+    is_promising = _TRADE_OPTIMISM * gains > costs.min(axis=1)
+    return fits.rows[is_promising], poles[is_promising]
 
 
-def recounted(model: ExponentialModel, samples: Samples) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Fits with one term at each of its aliases, where the gaps leave its cycles hard to count."""
+def alias_starts(problems: Problems, fits: Fits) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Move each term to its aliases, where the gaps leave its cycles hard to count."""
+    model, samples = problems.model_of(fits), problems.by_groups(fits)[0]
     if samples.is_even or model.constraint == "real":
         return
+    # An alias lies as far away as the highest side lobe of the weights' spectrum.
     length = next_fast_len(2 * _PADDING * model.length, real=True)
-    weights = samples.roots[:, 0] ** 2
-    window = abs(spectrum_of(weights, length))
+    window = abs(spectrum_of(problems.summed(samples.roots[:, 0] ** 2), length))
     window = np.column_stack([window, window[:, -2]]) / window[:, :1]
     lobes = window[:, 1:-1] * (window[:, 1:-1] > np.maximum(window[:, :-2], window[:, 2:]))
-    rows = np.flatnonzero(lobes.max(axis=1) > _ALIASING)
-    turns = np.exp(2j * np.pi * (lobes[rows].argmax(axis=1) + 1) / length)
-    owners = model.owners[model.moving]
-    for term in range(model.free.shape[1]):
-        if model.real and not model.paired[term]:
-            continue
-        own = np.flatnonzero(owners == term)
+    if not len((fits := fits.select(is_aliased := lobes.max(axis=1) > _ALIASING)).rows):
+        return
+    turns = np.exp(2j * np.pi * (lobes[is_aliased].argmax(axis=1) + 1) / length)
+    for term in np.flatnonzero(model.paired[: fits.free.shape[1]] | (not model.real)):
+        own = np.flatnonzero(model.owners[model.moving] == term)
         for turn in (turns, turns.conj()):
-            poles = model.free_poles[rows]
+            poles = model.free_poles[is_aliased]
             poles[:, own[-1]] = (poles[:, own[0]] * turn).conj()
             poles[:, own[0]] = poles[:, own[-1]].conj()
-            yield rows, poles
+            # Most aliases are plainly worse, which one projection shows.
+            for alias in problems.fitted(fits.rows, poles, steps=0):
+                places = np.searchsorted(fits.rows, alias.rows)
+                least = alias.squares - _ALIAS_OPTIMISM * squared_norms(alias.slack)
+                places = places[least < fits.squares[places]]
+                yield fits.rows[places], poles[places]
 
 
-def enlarged(
-    model: ExponentialModel, fits: ChannelFits, samples: Samples, room: int
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Masks of the fits that gain one pole and of those that gain a pair, with all their poles."""
-    added = _candidates(model, fits, samples, np.arange(len(fits.rows)), room > 1)[0]
-    poles = np.column_stack([model.free_poles, added, added.conj()])
-    is_pair = model.real & (added.imag != 0)
-    return [(~is_pair, poles[~is_pair, :-1]), (is_pair, poles[is_pair])]
-
-
-def _candidates(
-    model: ExponentialModel,
-    fits: ChannelFits,
-    samples: Samples,
-    which: np.ndarray,
-    may_be_a_pair: bool,
+def best_terms(
+    problems: Problems, fits: Fits, may_be_a_pair: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    poles, gains = np.empty(len(which), complex), np.empty(len(which))
-    for block in in_blocks(len(which), 2 * _PADDING * model.length):
-        own = ChannelFits(*(field[which[block]] for field in fits))
-        poles[block], gains[block] = _best_candidate(
-            model.with_similar_rates(own.free), own, samples.select(which[block]), may_be_a_pair
-        )
-    return poles, gains
-
-
-def _best_candidate(
-    model: ExponentialModel, fits: ChannelFits, samples: Samples, may_be_a_pair: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each channel's best new pole, and the sum of squares that it would remove."""
-    residual = samples.weighted(samples.data - model_values(model, fits.coefficients))[:, 0]
-    decays = np.append(0, [] if model.constraint == "undamped" else decay_rates(model.length))
-    envelopes = np.exp(-np.outer(decays, np.arange(model.length)))
-    weighted = samples.weighted(envelopes[None])
-    energies = (weighted**2).sum(axis=2) + TINY
-    poles, gains = [], []
-    if model.real or model.constraint == "real":  # plain decays are much like the fit's own terms
-        table = samples.weighted(model.table(slice(0, model.length)))
-        inside = (
-            abs(weighted @ table.conj().mT @ back_substituted(fits.triangle).conj()) ** 2
-        ).sum(axis=2)
-        overlaps = (weighted @ residual[..., None])[..., 0]
-        gains.append(abs(overlaps) ** 2 / (abs(energies - inside) + 1e-9 * energies))
-        poles.append(np.broadcast_to(np.exp(-decays), overlaps.shape))
+    """Each fit's best new pole, and the sum of squares that it would remove, or -1 for none."""
+    model, samples = problems.model_of(fits), problems.by_groups(fits)[0]
+    residual = samples.weighted(samples.data - problems.values(fits))
+    signs = {"undamped": [], "stable": [-1]}.get(str(model.constraint), [-1, 1])
+    growths = np.append(0, np.outer(signs, decay_rates(model.length)))
+    found = []
+    if model.real or model.constraint == "real":
+        found.append(_real_terms(problems, fits, residual, growths))
     if model.constraint != "real" and (may_be_a_pair or not model.real):
-        length = next_fast_len(_PADDING * model.length, real=True)
-        sizes = abs(residual).max(axis=1)[:, None, None] + TINY
-        windowed = to_single(samples.weighted(weighted * (residual[:, None] / sizes)))
-        spectra = abs(spectrum_of(windowed, length))
-        bins = spectra.argmax(axis=2)
-        if model.real:  # a pair, which has two columns of half the energy
-            bins, energies = bins.clip(1, (length - 1) // 2), energies / 2
-        gains.append((spectra.max(axis=2) * sizes[:, 0]) ** 2 / energies)
-        poles.append(np.exp(-decays + 2j * np.pi * bins / length))
-    every_gain, every_pole = np.concatenate(gains, axis=1), np.concatenate(poles, axis=1)
-    best = np.arange(len(residual)), every_gain.argmax(axis=1)
-    return every_pole[best].astype(complex), every_gain[best]
+        sizes = fits.squares**0.5 + TINY  # which keeps single precision from underflow
+        residual = residual / sizes[:, None, None]
+        for growth in growths:
+            rates, gains = _loudest_tone(problems, fits, residual, growth)
+            found.append((rates[:, None], (sizes**2 * gains)[:, None]))
+    rates, gains = (np.concatenate(parts, axis=1) for parts in zip(*found))
+    gains = np.where(model.is_new(rates), gains, -1)
+    best = np.arange(len(gains)), gains.argmax(axis=1)
+    return poles_from(rates[best]), np.minimum(gains[best], fits.squares)
+
+
+def _real_terms(
+    problems: Problems, fits: Fits, residual: np.ndarray, growths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rates and gains of real poles. They resemble the fit's terms, so only what is new counts."""
+    model, (samples, projection) = problems.model_of(fits), problems.by_groups(fits)
+    rates = np.append(growths, growths + 1j * np.pi)
+    trial = replace(model, real=True, trend_size=0, known=rates[:0], free=rates)
+    energies, crossed, overlaps = np.zeros(()), np.zeros(()), np.zeros(())
+    for rows in samples.blocks(model.size + model.rank + len(rates)):
+        waves, weights = trial.table(rows, derivatives=False), samples.roots[..., rows] ** 2
+        energies = energies + weights[:, 0] @ waves.T**2
+        crossed = crossed + (model.table(rows) * weights) @ waves.T
+        overlaps = overlaps + samples.weighted(residual[..., rows], rows) @ waves.T
+    crossed = crossed.mT @ back_substituted(projection.triangle)
+    overlaps = overlaps - projection.slack @ crossed[..., model.size :].mT
+    novel = abs(energies - np.vecdot(crossed, crossed).real) + _LEAST_NOVELTY * energies + TINY
+    gains = problems.summed((abs(overlaps) ** 2).sum(axis=1) / novel)
+    if model.constraint == "real":  # which means decays, unless the signal clearly alternates
+        noise = fits.squares / problems.summed(samples.counts) * pole_penalty(model.length)
+        gains[(gains < noise[:, None]) & (rates.imag != 0)] = 0
+    return np.broadcast_to(rates, gains.shape), gains
+
+
+def _loudest_tone(
+    problems: Problems, fits: Fits, residual: np.ndarray, growth: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rate and the gain of each fit's best oscillation that grows at this rate."""
+    samples = problems.by_groups(fits)[0]
+    span = min(math.ceil(_LIFETIMES / abs(growth)), samples.length) if growth else samples.length
+    envelope, rows = np.exp(-abs(growth) * np.arange(span)), slice(span)
+    if growth > 0:
+        envelope, rows = envelope[::-1], slice(-span, None)
+    envelope = samples.weighted(envelope[None], rows)
+    windowed = (
+        residual[..., rows] * envelope / (squared_norms(envelope) + TINY)[:, None, None] ** 0.5
+    )
+    length = 2 * next_fast_len(_PADDING * span // 2 + 2, real=True)
+    blocks = in_blocks(windowed.shape[1], length * len(windowed))
+    spectra = (spectrum_of(to_single(windowed[:, block]), length) for block in blocks)
+    power = problems.summed(reduce(np.add, ((abs(one) ** 2).sum(axis=1) for one in spectra)))
+    if samples.real:  # a pair is off the real axis, and has two columns of half the energy
+        bins, power = 1 + power[:, 1:-1].argmax(axis=1), 2 * power
+    else:
+        bins = (power.argmax(axis=1) + length // 2) % length - length // 2
+    return growth + 2j * np.pi * bins / length, power[np.arange(len(bins)), bins].astype(float)

@@ -11,8 +11,8 @@ and Massart), so with x = log N + a margin, that is the threshold for a complex 
 Each pole's *penalty* is its share of it. A term is kept only if its Λ exceeds its penalty.
 
 Where the noise is coloured or changes in size, each term's penalty is raised to match the level
-of the noise at that term's own frequency and time. The rule is our own. `single.search` has
-the procedure that adds, drops and trades terms by this test.
+of the noise at that term's own frequency and time. The rule is our own. `single.stepwise` has
+the procedure that adds and drops terms by this test.
 
 B. Laurent and P. Massart, "Adaptive estimation of a quadratic functional by model selection",
 Annals of Statistics 28 (2000), 1302-1338.
@@ -33,10 +33,8 @@ from hankel_tl.signal.fit.model import ExponentialModel
 from hankel_tl.signal.fit.noise import Noise
 from hankel_tl.signal.fit.projection import Fit
 
-# Both give false terms in about 1 in 1,000 of the noise records of benchmarks/reliability.py.
 _MARGIN = 4
-_LONE_POLE_PENALTY = 5
-"""For a real pole of a real signal, which has no partner to share the threshold with."""
+"""This gives false terms in about 1 in 1,000 noise records of benchmarks/reliability.py."""
 
 
 def likelihood_ratio(fit: Fit, squares: float, better: float | None = None) -> float:
@@ -76,8 +74,7 @@ def term_penalties(fit: Fit) -> np.ndarray:
     owners = model.owners[model.moving]
     poles = np.bincount(owners)
     level = np.bincount(owners, np.fmax(levels, 1)) / poles
-    is_lone = model.real & ~model.paired[: len(model.free)]
-    white = poles * (penalty(fit, noise.sharing) + np.where(is_lone, _LONE_POLE_PENALTY, 0))
+    white = poles * penalty(fit, noise.sharing)
     # The level multiplies the sum of squares that noise can remove, and Λ is its logarithm.
     freedom = max(fit.freedom, 1)
     return white + freedom * np.log1p((1 - level) * np.expm1(-white / freedom))

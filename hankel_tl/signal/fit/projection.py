@@ -55,9 +55,7 @@ class Fit:
 
     @cached_property
     def values(self) -> np.ndarray:
-        blocks = self.samples.blocks(self.model.size)
-        tables = (self.model.table(rows, derivatives=False) for rows in blocks)
-        return np.concatenate([self.coefficients @ table for table in tables], axis=2)
+        return self.model.values(self.coefficients, self.samples.blocks(self.model.size))
 
     @property
     def residual(self) -> np.ndarray:

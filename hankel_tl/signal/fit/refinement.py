@@ -22,18 +22,10 @@ TRIAL_STEPS = 25
 TRIAL_TOLERANCE = 0.3
 """In standard errors. That leaves a likelihood ratio of two fits right to about 0.2."""
 
-_OPTIMISM = 4
-"""A fit is given up if this many times its predicted gain would not reach the goal."""
 
-
-def refine(
-    fit: Fit, n_iter_max: int, tol: float, tick: Tick, goal: float = np.inf
-) -> tuple[Fit, bool]:
-    """The fit, and whether it has settled to `tol` standard errors.
-
-    It stops early if its sum of squares is plainly not going to fall below `goal`.
-    """
-    descent = _SharedRates(tol, goal)
+def refine(fit: Fit, n_iter_max: int, tol: float, tick: Tick) -> tuple[Fit, bool]:
+    """Return the refined fit, and whether it has settled to `tol` standard errors."""
+    descent = _SharedRates(tol)
     found = levenberg_marquardt(descent, fit, n_iter_max, MAX_RADIUS, MAX_RADIUS, tick)
     return found.state, bool(found.converged[0])
 
@@ -41,7 +33,6 @@ def refine(
 @dataclass(frozen=True)
 class _SharedRates:
     tol: float
-    goal: float
 
     def cost(self, fit: Fit) -> float:
         return fit.squares
@@ -50,8 +41,7 @@ class _SharedRates:
         matrix, target = fit.linearised
         # Where terms cancel, the floor is mostly their own rounding, which no step can remove.
         exact = fit.squares < max(1e-3 * fit.samples.floor, fit.floor - fit.samples.floor)
-        hopeless = fit.squares - _OPTIMISM * (target @ target) > self.goal
-        if exact or hopeless or not len(target):
+        if exact or not len(target):
             return Step(None, 0.0, 0.0)
         squares = np.array([fit.squares])
         negligible = self.tol**2 * squares / fit.samples.count

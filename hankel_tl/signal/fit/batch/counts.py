@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,23 +10,42 @@ import numpy as np
 from hankel_tl.guards import TINY
 from hankel_tl.signal.fit import poisson
 from hankel_tl.signal.fit.batch.gram import model_values
-from hankel_tl.signal.fit.batch.refinement import BatchRefinement, ChannelFits
+from hankel_tl.signal.fit.batch.refinement import SeparateProblems
+from hankel_tl.signal.fit.problems import Fits
 from hankel_tl.signal.fit.samples import Samples
+from hankel_tl.signal.fit.search import searched
 
 
-def by_likelihood(refinement: BatchRefinement, fits: ChannelFits) -> tuple[Samples, ChannelFits]:
-    """Those that settle, with their weighted samples, from least-squares fits."""
-    given = samples = refinement.samples.select(fits.rows)
-    result = ChannelFits(*(field.copy() for field in fits))
-    means, variances = _means(refinement, fits, samples), None
+def by_likelihood(
+    problems: SeparateProblems, found: list[Fits]
+) -> Iterator[tuple[SeparateProblems, Fits]]:
+    """Yield the fits that settle, with their weighted problems, from least-squares fits."""
+    if problems.rank > 1 and problems.n_iter_max:  # weights can change which poles are best
+        means = np.empty(problems.samples.data.shape)
+        for fits in found:
+            means[fits.rows] = _means(problems, fits, problems.samples.select(fits.rows))
+        weighted = poisson.reweighted(problems.samples, poisson.variances(means, None, 0))
+        starts = [(fits.rows, problems.model_of(fits).free_poles) for fits in found]
+        found = searched(replace(problems, samples=weighted), starts)
+    roots = np.ones(problems.samples.data.shape)
+    settled = [_scored(problems, fits, roots) for fits in found]
+    weighted = replace(problems.samples, roots=roots, is_even=False)
+    return ((replace(problems, samples=weighted), fits) for fits in settled)
+
+
+def _scored(problems: SeparateProblems, fits: Fits, all_roots: np.ndarray) -> Fits:
+    """Run Fisher's scoring, and write the roots of the last weights into `all_roots`."""
+    samples = problems.samples.select(fits.rows)
+    result = Fits(*(field.copy() for field in fits))
+    means, variances = _means(problems, fits, samples), None
     active, moved = np.arange(len(means)), np.zeros(len(means))
     roots, is_settled = np.empty(means.shape), np.zeros(len(means), bool)
     for round_number in range(poisson.MAX_ROUNDS):
         variances = poisson.variances(means, variances, round_number)
         samples = poisson.reweighted(samples, variances)
         share = poisson.step_share(round_number)
-        fits = replace(refinement, samples=samples).stepped(fits.free, share)
-        before, means = means, _means(refinement, fits, samples)
+        fits = replace(problems, samples=samples).stepped(fits.free, share)
+        before, means = means, _means(problems, fits, samples)
         last, moved = moved, poisson.distance(means, before, samples)
         expected = moved**2 / np.maximum(last, moved + TINY)  # as the moves fall geometrically
         done = (expected < poisson.SETTLED) & poisson.is_floor_final(means, round_number)
@@ -36,10 +56,10 @@ def by_likelihood(refinement: BatchRefinement, fits: ChannelFits) -> tuple[Sampl
         if done.any():
             active, means, variances, moved = (x[~done] for x in (active, means, variances, moved))
             samples, fits = samples.select(np.flatnonzero(~done)), fits.select(~done)
-    weighted = replace(given, roots=roots, is_even=False)
-    return weighted.select(np.flatnonzero(is_settled)), result.select(is_settled)
+    all_roots[result.rows[is_settled]] = roots[is_settled]
+    return result.select(is_settled)
 
 
-def _means(refinement: BatchRefinement, fits: ChannelFits, samples: Samples) -> np.ndarray:
+def _means(problems: SeparateProblems, fits: Fits, samples: Samples) -> np.ndarray:
     coefficients = fits.coefficients * samples.scale[:, None, None]
-    return model_values(refinement.model_of(fits), coefficients)
+    return model_values(problems.model_of(fits), coefficients)

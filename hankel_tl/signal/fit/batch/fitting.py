@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from hankel_tl.backends.workers import mapped
@@ -11,16 +13,15 @@ from hankel_tl.matrix.stack import in_blocks
 from hankel_tl.progress import progress
 from hankel_tl.signal.fit.batch.counts import by_likelihood
 from hankel_tl.signal.fit.batch.noise import Residuals, examined
-from hankel_tl.signal.fit.batch.refinement import BatchRefinement, ChannelFits
+from hankel_tl.signal.fit.batch.refinement import SeparateProblems
 from hankel_tl.signal.fit.batch.result import ExponentialFits, FittedChannels, collected
 from hankel_tl.signal.fit.batch.suitability import MisfitOf, pooled_misfit
 from hankel_tl.signal.fit.diagnostics import MAX_CANCELLATION, term_sizes
-from hankel_tl.signal.fit.model import ExponentialModel
 from hankel_tl.signal.fit.order_selection import pole_penalty
 from hankel_tl.signal.fit.poisson import with_counting_noise
+from hankel_tl.signal.fit.problems import Fits
 from hankel_tl.signal.fit.report import Estimate
 from hankel_tl.signal.fit.samples import Samples
-from hankel_tl.signal.fit.search import searched
 from hankel_tl.signal.fit.settings import FitSettings
 from hankel_tl.signal.fit.uncertainty import Uncertainty
 from hankel_tl.signal.records.outliers import warning_for, wild_samples
@@ -67,11 +68,12 @@ def fit_each(
         samples = Samples.apart(
             own[usable], None if weights is None else weights[run][usable], rounding
         )
-        refinement = BatchRefinement(samples, fixed, rank, steps)
+        problems = SeparateProblems(samples, fixed, rank, steps, window)
         finished = by_likelihood if settings.are_counts else _by_least_squares
-        best = (finished(refinement, fits) for fits in searched(refinement, window))
         found = [
-            _judged(fixed, on, fits, settings.are_counts) for on, fits in best if len(fits.rows)
+            _judged(on, fits, settings.are_counts)
+            for on, fits in finished(problems, problems.searched())
+            if len(fits.rows)
         ]
         return [
             group._replace(channels=run.start + usable[group.channels]) for group in found if group
@@ -105,27 +107,24 @@ def _usable(data: np.ndarray, fewest: int) -> np.ndarray:
 
 
 def _by_least_squares(
-    refinement: BatchRefinement, fits: ChannelFits
-) -> tuple[Samples, ChannelFits]:
-    """Those that converge, with their samples."""
-    fits = refinement.finished(fits)
-    return refinement.samples.select(fits.rows), fits
+    problems: SeparateProblems, found: list[Fits]
+) -> Iterator[tuple[SeparateProblems, Fits]]:
+    for fits in found:
+        yield problems, problems.finished(fits)
 
 
-def _judged(
-    fixed: ExponentialModel, samples: Samples, fits: ChannelFits, are_counts: bool
-) -> FittedChannels | None:
+def _judged(problems: SeparateProblems, fits: Fits, are_counts: bool) -> FittedChannels | None:
     """The fits whose terms are significant and distinct, with their errors."""
-    model = fixed.with_rates(fits.free)
+    model, samples = problems.model_of(fits), problems.samples.select(fits.rows)
     residuals = examined(samples, model, fits, is_white=are_counts)
-    kept = _is_meaningful(model, samples, fits, residuals, are_counts)
+    kept = _is_meaningful(problems, fits, residuals, are_counts)
     if not kept.any():
         return None
     fits, scales, counts = fits.select(kept), samples.scale[kept], samples.counts[kept]
-    model, squares = fixed.with_rates(fits.free), residuals.squares[kept]
+    model, squares = problems.model_of(fits), residuals.squares[kept]
     freedom = counts - model.size - model.rate_freedom
     uncertainty = Uncertainty.of_each(
-        model, fits.projection, residuals.covariance[kept], freedom, scales
+        model, problems.by_groups(fits)[1], residuals.covariance[kept], freedom, scales
     )
     if are_counts:
         uncertainty = with_counting_noise(uncertainty, scales)
@@ -138,21 +137,16 @@ def _judged(
 
 
 def _is_meaningful(
-    model: ExponentialModel,
-    samples: Samples,
-    fits: ChannelFits,
-    residuals: Residuals,
-    are_counts: bool,
+    problems: SeparateProblems, fits: Fits, residuals: Residuals, are_counts: bool
 ) -> np.ndarray:
     """Whether the free terms together gain more than they would in noise, and do not cancel."""
-    excess = abs(term_sizes(model, fits.projection)[:, 0]).max(axis=1, initial=0)
+    model, (samples, projection) = problems.model_of(fits), problems.by_groups(fits)
+    excess = abs(term_sizes(model, projection)[:, 0]).max(axis=1, initial=0)
     is_distinct = excess <= MAX_CANCELLATION * squared_norms(samples.weighted(samples.data)) ** 0.5
     if not model.rank:
         return is_distinct
-    gain, freedom = (
-        fits.gain(model),
-        np.maximum(samples.counts - model.size - model.rate_freedom, 1),
-    )
+    gain = problems.explained(fits)
+    freedom = np.maximum(samples.counts - model.size - model.rate_freedom, 1)
     if are_counts:
         # Their noise is known, unless more than one stray count says otherwise. Wald's test fails
         # where the fit nears zero, and the score test at a spike, so both must pass.

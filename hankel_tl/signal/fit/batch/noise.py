@@ -19,8 +19,8 @@ from hankel_tl.linalg.dense import back_substituted
 from hankel_tl.linalg.projection import squared_norms
 from hankel_tl.matrix.stack import in_blocks
 from hankel_tl.signal.fit.batch.gram import gram_matrices, model_values, run_length
-from hankel_tl.signal.fit.batch.refinement import ChannelFits
 from hankel_tl.signal.fit.model import ExponentialModel
+from hankel_tl.signal.fit.problems import Fits
 from hankel_tl.signal.fit.samples import Samples
 
 _SIGNIFICANT = 3.0
@@ -45,9 +45,7 @@ class Residuals(NamedTuple):
     """The largest weighted square."""
 
 
-def examined(
-    samples: Samples, model: ExponentialModel, fits: ChannelFits, is_white: bool
-) -> Residuals:
+def examined(samples: Samples, model: ExponentialModel, fits: Fits, is_white: bool) -> Residuals:
     """`is_white` says that the weights are known to be right."""
     run = run_length(model.length)
     parts = [
@@ -71,7 +69,7 @@ def _put_covariances(
     covariance: np.ndarray,
     samples: Samples,
     model: ExponentialModel,
-    fits: ChannelFits,
+    fits: Fits,
     energies: np.ndarray,
     lagged: np.ndarray,
 ) -> None:

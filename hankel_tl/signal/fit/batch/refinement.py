@@ -2,101 +2,90 @@
 
 Channels with equally many conjugate pairs make one batch of models, whose rates are refined
 together.
-
-These are the model, the variable projection and the solver of the single fit. Its search is not
-used here, because it decides in Python for one fit at a time, which costs a hundred times more.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hankel_tl.linalg.dense import back_substituted
 from hankel_tl.linalg.least_squares import Step, levenberg_marquardt
 from hankel_tl.linalg.projection import Projection
-from hankel_tl.signal.fit.batch.gram import projected
-from hankel_tl.signal.fit.model import SPLIT, ExponentialModel, line_widths, nearest_axis
-from hankel_tl.signal.fit.order_selection import wald_statistics
+from hankel_tl.signal.fit.batch import starts
+from hankel_tl.signal.fit.batch.gram import model_values, projected
+from hankel_tl.signal.fit.model import ExponentialModel
+from hankel_tl.signal.fit.problems import Fits, Problems
 from hankel_tl.signal.fit.projection import linearised
 from hankel_tl.signal.fit.refinement import MAX_RADIUS, TRIAL_STEPS, TRIAL_TOLERANCE, rate_step
 from hankel_tl.signal.fit.samples import Samples
+from hankel_tl.signal.fit.search import searched
 
 # Tuned on the decays and the spectra of benchmarks/batches.py.
 _TOLERANCE = 0.003
 """In standard errors, for each pole."""
 _FIRST_RADIUS = 0.4
 """In line widths. A longer first step mostly fails."""
-
-
-class ChannelFits(NamedTuple):
-    """The fits of some channels whose models have the same pairs: the solver's state."""
-
-    rows: np.ndarray
-    free: np.ndarray
-    coefficients: np.ndarray
-    squares: np.ndarray
-    triangle: np.ndarray
-    slack: np.ndarray
-
-    @property
-    def projection(self) -> Projection:
-        return Projection(*self[2:])
-
-    def select(self, which: np.ndarray) -> ChannelFits:
-        """By a mask."""
-        return self if which.all() else ChannelFits(*(field[which] for field in self))
-
-    def gain(self, model: ExponentialModel) -> np.ndarray:
-        """The sum of squares that the free terms remove, beside the fixed ones."""
-        # Wald's statistic is exact for the coefficients alone.
-        own = back_substituted(self.triangle[:, : model.size, : model.size])[:, model.moving]
-        return wald_statistics(own, self.coefficients[..., model.moving].mT)
+_STEPS_FOR_A_ROUND = 10
+"""The weights are about to change, so more would be wasted."""
 
 
 @dataclass(frozen=True)
-class BatchRefinement:
-    samples: Samples
-    fixed: ExponentialModel
-    """The trend, the known lines and the constraint."""
-    rank: int
-    n_iter_max: int
-    """0 leaves ESPRIT's estimate as it is."""
-
-    def model_of(self, fits: ChannelFits) -> ExponentialModel:
-        return self.fixed.with_rates(fits.free)
+class SeparateProblems(Problems):
+    window: int
 
     def fitted(
         self, rows: np.ndarray, poles: np.ndarray, steps: int = TRIAL_STEPS
-    ) -> Iterator[ChannelFits]:
-        """These channels' fits from these poles, by batches, refined enough to be compared."""
-        for own, free in self._grouped(poles):
+    ) -> Iterator[Fits]:
+        for own, free in self.fixed.grouped_rates(poles):
             descent = _OwnRates(self.samples, self.fixed.with_rates(free), TRIAL_TOLERANCE)
-            yield descent.run(
-                descent.projected(rows[own], descent.model), min(self.n_iter_max, steps)
-            )[0]
+            start = descent.projected(rows[own], descent.model)
+            yield descent.run(start, min(self.n_iter_max, steps))[0]
 
-    def finished(self, fits: ChannelFits) -> ChannelFits:
+    def by_esprit(self, filled: np.ndarray) -> np.ndarray:
+        will_be_refined = self.n_iter_max > 0
+        return starts.by_esprit(filled[:, 0], self.fixed, self.rank, self.window, will_be_refined)
+
+    def by_groups(self, fits: Fits) -> tuple[Samples, Projection]:
+        return self.samples.select(fits.rows), Projection(*fits[2:])
+
+    def summed(self, by_group: np.ndarray) -> np.ndarray:
+        return by_group
+
+    def values(self, fits: Fits) -> np.ndarray:
+        return model_values(self.model_of(fits), fits.coefficients)
+
+    def searched(self) -> list[Fits]:
+        """The best fit of each channel, not yet `finished`."""
+        samples, fixed, rows = self.samples, self.fixed, np.arange(self.samples.channels)
+        if self.n_iter_max and fixed.real and self.rank == 1 and fixed.constraint != "undamped":
+            return list(self.fitted(rows, starts.by_scanning(samples, fixed), steps=0))
+        return searched(self, [(rows, self.by_esprit(samples.with_lines_across_gaps()))])
+
+    def finished(self, fits: Fits) -> Fits:
         """Those that converge, fully refined."""
         tol = _TOLERANCE * self.rank
         descent = _OwnRates(self.samples, self.fixed.with_rates(fits.free), tol)
         fits, converged = descent.run(fits, self.n_iter_max)
         return fits.select(converged)
 
-    def stepped(self, free: np.ndarray, share: float) -> ChannelFits:
-        """All channels' fits, this share of a Gauss-Newton step on from these rates.
+    def stepped(self, free: np.ndarray, share: float) -> Fits:
+        """Refit all channels from these rates, for one round of Fisher's scoring.
 
-        They are not projected again, so they are right only to first order in the step.
+        One pole takes this share of a Gauss-Newton step, and is not projected again.
         """
         model = self.fixed.with_rates(free)
-        descent, size = _OwnRates(self.samples, model, 0), model.size
+        descent, size = _OwnRates(self.samples, model, _TOLERANCE), model.size
         fits = descent.projected(np.arange(len(free)), model)
         if not self.n_iter_max or not len(model.parameters[0]):
             return fits
-        change = share * descent.step(fits, np.full(len(free), _FIRST_RADIUS)).change
+        if self.rank > 1:  # whose terms can nearly cancel, which a first-order step magnifies
+            return descent.run(fits, _STEPS_FOR_A_ROUND)[0]
+        change = (
+            share * replace(descent, tol=0).step(fits, np.full(len(free), _FIRST_RADIUS)).change
+        )
         slopes = model.slopes(fits.coefficients)[:, 0] @ change[..., None]
         made_up = back_substituted(
             fits.triangle[:, :size, :size], fits.triangle[:, :size, size:] @ slopes
@@ -105,26 +94,6 @@ class BatchRefinement:
             free=model.moved(change).free, coefficients=fits.coefficients - made_up.mT
         )
 
-    def _grouped(self, poles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The nearest rates that the constraint allows, with any pairs first."""
-        model = self.fixed
-        with np.errstate(divide="ignore"):
-            growth, angles = model.allowed(np.log(abs(poles))), np.angle(poles)
-        if model.constraint == "real":  # a pair must not become one pole twice
-            apart = SPLIT * line_widths(growth, model.length) * np.sign(poles.imag)
-            growth, angles = growth + (apart if model.real else 0), nearest_axis(angles)
-        if not model.real or model.constraint == "real":
-            yield np.arange(len(poles)), growth + 1j * angles
-            return
-        rates = growth + 1j * np.where(poles.imag == 0, nearest_axis(angles), angles)
-        rates = np.take_along_axis(rates, np.argsort(-np.sign(poles.imag), axis=1), axis=1)
-        pairs = np.count_nonzero(poles.imag > 0, axis=1)
-        for count in np.unique(pairs):
-            own = np.flatnonzero(pairs == count)
-            free = rates[own, : self.rank - count]
-            free.imag[:, :count] = free.imag[:, :count].clip(1e-15, np.pi - 1e-15)
-            yield own, free
-
 
 @dataclass(frozen=True)
 class _OwnRates:
@@ -132,22 +101,22 @@ class _OwnRates:
     model: ExponentialModel
     tol: float
 
-    def run(self, fits: ChannelFits, n_iter_max: int) -> tuple[ChannelFits, np.ndarray]:
+    def run(self, fits: Fits, n_iter_max: int) -> tuple[Fits, np.ndarray]:
         if not n_iter_max or not len(self.model.parameters[0]):
             return fits, np.ones(len(fits.rows), bool)
         return levenberg_marquardt(self, fits, n_iter_max, _FIRST_RADIUS, MAX_RADIUS)[:2]
 
-    def projected(self, rows: np.ndarray, model: ExponentialModel) -> ChannelFits:
-        return ChannelFits(rows, model.free, *projected(self.samples, rows, model))
+    def projected(self, rows: np.ndarray, model: ExponentialModel) -> Fits:
+        return Fits(rows, model.free, *projected(self.samples, rows, model))
 
-    def cost(self, fits: ChannelFits) -> np.ndarray:
+    def cost(self, fits: Fits) -> np.ndarray:
         return fits.squares
 
-    def step(self, fits: ChannelFits, radius: np.ndarray) -> Step:
+    def step(self, fits: Fits, radius: np.ndarray) -> Step:
         model = self.model.with_similar_rates(fits.free)
         negligible = self.tol**2 * fits.squares / model.length + 1e-3 * self.samples.floor
-        system = linearised(model, fits.projection, pooled=False)
+        system = linearised(model, Projection(*fits[2:]), pooled=False)
         return rate_step(model, *system, radius, fits.squares, negligible)
 
-    def moved(self, fits: ChannelFits, change: np.ndarray) -> ChannelFits:
+    def moved(self, fits: Fits, change: np.ndarray) -> Fits:
         return self.projected(fits.rows, self.model.with_similar_rates(fits.free).moved(change))

@@ -1,5 +1,4 @@
 """One fit, whose poles all channels share.
 
-`fitting` runs it. `search` adds, drops and trades terms by the steps of `moves`, which draw on the
-residual's `candidates`.
+`fitting` runs it, `stepwise` starts it and chooses its rank, and `problem` hands it to the search.
 """

@@ -23,7 +23,7 @@ from hankel_tl.signal.fit.report import report
 from hankel_tl.signal.fit.result import ExponentialFit
 from hankel_tl.signal.fit.samples import Samples
 from hankel_tl.signal.fit.settings import FitSettings
-from hankel_tl.signal.fit.single.moves import Moves, search_width
+from hankel_tl.signal.fit.single.problem import SharedProblem
 from hankel_tl.signal.fit.single.stepwise import SearchResult, StepwiseSearch
 from hankel_tl.signal.fit.suitability import misfit
 from hankel_tl.signal.fit.uncertainty import Uncertainty
@@ -34,6 +34,8 @@ _TOLERANCE = 0.01
 
 _POLISH_TOLERANCE, _POLISH_STEPS = 1e-6, 20
 """A small problem gets its last digits too, since they are cheap."""
+_SMALL_WORK = 1e6
+"""The multiplications in one step of a small problem."""
 
 
 def fit_one(
@@ -55,6 +57,7 @@ def fit_one(
         frame if axis_is_default else None,
         rank_was_chosen=rank is None,
         is_refined=refine,
+        are_counts=settings.are_counts,
         exceeded_rank=max_rank if found.exceeds_max_rank else None,
     )
     if message := next(filter(None, messages), None):
@@ -89,21 +92,25 @@ def _roughly(settings: FitSettings, samples: Samples) -> Fit | None:
 def _searched(
     samples: Samples, settings: FitSettings, given_length: int, tick: Tick
 ) -> SearchResult:
-    fixed, rank, moves = settings.fixed, settings.rank, Moves(settings.n_iter_max, tick)
+    fixed, rank = settings.fixed, settings.rank
     most = settings.max_rank if rank is None else None
     windows = _windows(samples, given_length, settings.window, most)
     embeddings = _embeddings(samples, fixed, settings.order, windows, tick)
     if rank is not None:
         _check_rank(rank, embeddings)
-    found = _at_rank(StepwiseSearch(project(samples, fixed), embeddings, moves), settings)
+    found = _at_rank(samples, embeddings, settings, tick)
     if settings.are_counts and settings.refine:  # weights can change which terms stand out
         first = poisson.variances(found.fit.values * samples.scale, None, 0)
-        empty = project(poisson.reweighted(samples, first), fixed)
-        found = _at_rank(StepwiseSearch(empty, embeddings, moves), settings)
+        found = _at_rank(poisson.reweighted(samples, first), embeddings, settings, tick)
     return found
 
 
-def _at_rank(search: StepwiseSearch, settings: FitSettings) -> SearchResult:
+def _at_rank(
+    samples: Samples, embeddings: dict[Embedding, int], settings: FitSettings, tick: Tick
+) -> SearchResult:
+    fixed, embedding = settings.fixed, next(iter(embeddings))
+    problem = SharedProblem(samples, fixed, 0, settings.n_iter_max, embedding, tick)
+    search = StepwiseSearch(project(samples, fixed), embeddings, problem)
     rank, max_rank, refine = settings.rank, settings.max_rank, settings.refine
     if rank is not None:
         return search.at_rank(rank) if refine else search.unrefined(rank)
@@ -113,7 +120,9 @@ def _at_rank(search: StepwiseSearch, settings: FitSettings) -> SearchResult:
 
 def _finished(fit: Fit, n_iter_max: int, tick: Tick) -> tuple[Fit, bool]:
     fit, converged = refined(fit, n_iter_max, _TOLERANCE, tick)
-    if converged and search_width(fit) > 2:
+    samples, columns = fit.samples, fit.model.size + fit.rank
+    work = samples.length * columns * (columns * len(samples.data) + samples.channels)
+    if converged and work < _SMALL_WORK:
         fit = refined(fit, _POLISH_STEPS, _POLISH_TOLERANCE, tick)[0]
     return fit, converged
 

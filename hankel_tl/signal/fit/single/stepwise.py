@@ -1,27 +1,27 @@
-"""The search for the terms, which is stepwise regression started from ESPRIT's estimate.
+"""A single fit's first poles, by ESPRIT, and the choice of its rank, by stepwise regression.
 
-With the rank given, that estimate is refined, and weak terms are traded for peaks of the
-residual's spectrum for as long as that lowers the sum of squares.
-
-With no rank, the singular values that stand above the noise give a first count. Terms that fail
-the test of `order_selection` are dropped (backward elimination). Peaks of the residual are added
-while they pass it (forward selection), and then the terms are traded and tested once more.
+The singular values that stand above the noise give a first count. Terms that fail the test of
+`order_selection` are dropped (backward elimination). Peaks of the residual are added while they
+pass it (forward selection). The search then improves the poles, and they are tested once more.
 
 ESPRIT finds close terms that forward selection would merge. Forward selection finds the weak and
 short-lived terms that ESPRIT misses, and copes with gaps. The combination is our own. Its numbers
 are judgements. benchmarks/reliability.py measures the whole, and
-tests/signal/test_fit_heuristics.py has a case that needs each part.
+tests/signal/test_fit_heuristics.py measures each part.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from hankel_tl.core.layout import nearly_square
 from hankel_tl.signal.fit.esprit import SHORT, Embedding
+from hankel_tl.signal.fit.model import nearest_axis
 from hankel_tl.signal.fit.order_selection import (
     best,
     likelihood_ratio,
@@ -30,14 +30,16 @@ from hankel_tl.signal.fit.order_selection import (
     term_penalties,
 )
 from hankel_tl.signal.fit.projection import Fit, project
-from hankel_tl.signal.fit.single.moves import Moves, search_width
+from hankel_tl.signal.fit.single.problem import SharedProblem
 
 _WORTH_TRYING = 0.7
 """A candidate is tried from this significance on. The best one in pure noise has about 0.5."""
 _SURELY_SIGNIFICANT = 2
 """A term with this significance, by Wald's approximation, is not tested by refitting."""
-_LEAST_IMPROVEMENT = 0.5
-"""A smaller Λ between fits of one rank may be no more than unfinished refinement."""
+_TESTED_TERMS = 4
+"""Of the weaker ones, so many are."""
+_NEAR_AXIS = 0.1
+"""In line widths."""
 
 _START_STEPS = 100
 """ESPRIT's estimate gets more refinement than a trial move does."""
@@ -54,6 +56,10 @@ _LOOKAHEAD = 4
 """In a short record, equal terms gain little until most of them are in. So there it goes on for
 this many poles that pass no test."""
 
+_TRANSIENT_LIFETIMES = 5
+_SHORTEST_TRANSIENT = 48
+"""ESPRIT needs this many samples to tell a few terms from noise."""
+
 
 class SearchResult(NamedTuple):
     fit: Fit
@@ -67,7 +73,7 @@ class StepwiseSearch:
     """With the trend and the known lines alone."""
     embeddings: dict[Embedding, int]
     """Each with the most poles that it can determine."""
-    moves: Moves
+    problem: SharedProblem
 
     def unrefined(self, rank: int) -> SearchResult:
         """ESPRIT's estimate. Gaps are refilled from it for as long as that improves it."""
@@ -87,26 +93,22 @@ class StepwiseSearch:
 
     def at_rank(self, rank: int) -> SearchResult:
         start = self.unrefined(rank)
-        fit = self._traded(self.moves.refined(start.fit, _START_STEPS))
-        # Where much is left unexplained, or there are gaps, all of ESPRIT's terms may be wrong.
-        is_affordable = search_width(fit) > 1 or not fit.samples.is_even
-        if rank and is_affordable and self._best_significance(fit) > _WORTH_TRYING:
-            fit = best([fit, *self._from_nothing(fit)])
-        return start._replace(fit=fit)
+        fit = self.problem.refined(start.fit.model.free, _START_STEPS)
+        return start._replace(fit=self._searched(fit))
 
     def at_best_rank(self, max_rank: int) -> SearchResult:
         most = max(self.embeddings.values())
         limit = min(max_rank, most)
         fit, values, count = self._first_estimate(limit)
-        if (grown := self._traded(self._with_terms_added(fit, limit))) is not fit:
+        if (grown := self._searched(self._with_terms_added(fit, limit))) is not fit:
             fit = self._without_weak_terms(grown)
         is_full = max_rank < most and fit.rank >= max_rank - 1  # no room for a pair
-        exceeds = is_full and (count > max_rank or self._best_significance(fit) > 1)
+        exceeds = is_full and (count > max_rank or self._best_term(fit, 2)[1] > 1)
         return SearchResult(fit, values, exceeds)
 
     def _by_esprit(self, filled: np.ndarray, rank: int) -> SearchResult:
         samples = self.empty.samples
-        embedding = next(one for one, most in self.embeddings.items() if most >= rank)
+        embedding = self._embedding_for(rank)
         count = rank + _EXTRA_VALUES if samples.length <= SHORT else max(rank, 1)
         data = self._less_fixed_terms(filled)
         subspace = embedding.subspace(data, count)
@@ -114,15 +116,13 @@ class StepwiseSearch:
             subspace = subspace._replace(basis=embedding.subspace(data, rank, is_rank=True).basis)
         fit = project(samples, embedding.model(subspace, rank))
         # Poles that a constraint made equal have been left out.
-        return SearchResult(replace(self.moves, n_iter_max=0).filled_up(fit, rank), subspace.values)
+        return SearchResult(self.problem.filled_up(fit, rank), subspace.values)
 
-    def _from_nothing(self, rival: Fit) -> Iterator[Fit]:
-        """The fit that greedy forward selection reaches, unless it is the rival or far behind."""
-        greedy = replace(self.moves, is_greedy=rival.samples.is_even)
-        grown = self.moves.refined(greedy.filled_up(self.empty, rival.rank))
-        lead = likelihood_ratio(grown, rival.squares)
-        if abs(lead) > _LEAST_IMPROVEMENT and (lead > -penalty(rival) or not greedy.is_greedy):
-            yield self._traded(grown)
+    def _embedding_for(self, rank: int) -> Embedding:
+        return next(one for one, most in self.embeddings.items() if most >= rank)
+
+    def _searched(self, fit: Fit) -> Fit:
+        return replace(self.problem, embedding=self._embedding_for(fit.rank)).searched(fit)
 
     def _first_estimate(self, limit: int) -> tuple[Fit, np.ndarray, int]:
         """A fit, the singular values behind it, and how many of them stand out."""
@@ -130,8 +130,8 @@ class StepwiseSearch:
         for embedding, room in self.embeddings.items():
             data = self._less_fixed_terms(samples.filled(fit.values))
             subspace, count = embedding.standing_out(data, min(limit, room), samples.rounding)
-            start = project(samples, embedding.model(subspace, min(count, limit, room)))
-            rival = self._without_weak_terms(self.moves.refined(start, _START_STEPS))
+            start = embedding.model(subspace, min(count, limit, room))
+            rival = self._without_weak_terms(self.problem.refined(start.free, _START_STEPS))
             is_better = fit is self.empty or best([fit, rival]) is rival
             if is_better:
                 fit = rival
@@ -142,23 +142,28 @@ class StepwiseSearch:
     def _less_fixed_terms(self, data: np.ndarray) -> np.ndarray:
         return data - self.empty.values if self.empty.model.size else data
 
-    def _best_significance(self, fit: Fit, room: int = 2) -> float:
-        """That of the best candidate of at most `room` poles."""
-        if fit.is_exact:
-            return 0.0
-        return max((found for found, _ in self.moves.ranked_candidates(fit, room)), default=0.0)
+    def _best_term(self, fit: Fit, room: int) -> tuple[complex, float]:
+        """The rate of the best new term of at most `room` poles, and its Λ over its penalty."""
+        if fit.is_exact or room < 1:
+            return 0j, 0.0
+        rate, gain = self.problem.best_term(fit, room)
+        poles = 2 if fit.model.real and rate.imag % np.pi else 1
+        return rate, likelihood_ratio(fit, fit.squares, fit.squares - gain) / (penalty(fit) * poles)
 
-    def _traded(self, fit: Fit) -> Fit:
-        for _ in range(2 * fit.rank):
-            if fit.is_exact:
-                break
-            for trade in self.moves.trades(fit):
-                if likelihood_ratio(trade, fit.squares) > _LEAST_IMPROVEMENT:
-                    fit = trade
-                    break
-            else:
-                break
-        return fit
+    def _with_transients(self, fit: Fit, growth: float, room: int) -> Iterator[Fit]:
+        """Short-lived terms hide each other, but stand out together in the stretch they share."""
+        samples, model = fit.samples, fit.model
+        if not growth:
+            return
+        span = max(math.ceil(_TRANSIENT_LIFETIMES / abs(growth)), _SHORTEST_TRANSIENT)
+        if span >= samples.length / 2:
+            return
+        part = fit.residual[..., slice(-span, None) if growth > 0 else slice(span)]
+        bare = replace(model, trend_size=0, known=np.zeros(0), free=np.zeros(0))
+        embedding = Embedding(nearly_square(span, 2), bare, self.problem.tick)
+        subspace, count = embedding.standing_out(part, room, samples.rounding)
+        if len(rates := embedding.model(subspace, min(count, room)).free) > 1:
+            yield self.problem.refined(np.append(model.free, rates[model.is_new(rates)]))
 
     def _with_terms_added(self, confirmed: Fit, limit: int) -> Fit:
         """Forward selection. It runs ahead of the last fit whose new terms passed the full test."""
@@ -168,9 +173,11 @@ class StepwiseSearch:
             lookahead, max_unconfirmed, worth_trying = _LOOKAHEAD, 3 * _MAX_UNCONFIRMED, 0
         while unconfirmed < max_unconfirmed:
             room = limit - fit.rank
-            if not self._best_significance(fit, room) > worth_trying:
+            rate, significance = self._best_term(fit, room)
+            if not significance > worth_trying:
                 break
-            fit = best([*self.moves.enlarged(fit, room), *self.moves.with_transients(fit, room)])
+            enlarged = self.problem.refined(np.append(fit.model.free, rate))
+            fit = best([enlarged, *self._with_transients(fit, rate.real, room)])
             gain = likelihood_ratio(fit, confirmed.squares)
             if gain < penalty(fit) * (fit.rank - confirmed.rank - lookahead):
                 break
@@ -195,9 +202,17 @@ class StepwiseSearch:
     def _without_one_weak_term(self, fit: Fit) -> Fit | None:
         penalties = term_penalties(fit)
         found = significances(fit, penalties)
-        for term in np.argsort(found)[: 1 + search_width(fit)]:
+        for term in np.argsort(found)[:_TESTED_TERMS]:
             if found[term] < _SURELY_SIGNIFICANT:
-                smaller = self.moves.without(fit, term)
+                smaller = self.problem.refined(np.delete(fit.model.free, term))
                 if likelihood_ratio(fit, smaller.squares) < penalties[term]:
                     return smaller
+        # A pair that has all but reached the real axis may stand for one real pole.
+        rates, model = fit.model.free, fit.model
+        on_axis = rates.real + 1j * nearest_axis(rates.imag)
+        is_near = model.paired[: len(rates)] & (abs(rates - on_axis) < _NEAR_AXIS * model.widths)
+        for term in np.flatnonzero(is_near & self.empty.model.is_new(on_axis)):
+            smaller = self.problem.refined(np.append(np.delete(rates, term), on_axis[term]))
+            if likelihood_ratio(fit, smaller.squares) < penalties[term] / 2:
+                return smaller
         return None
