@@ -9,7 +9,7 @@ patterns. Then:
 - channels may have nothing in common, so each by itself.
 
 Each kind of gap in each channel takes a weighted mean of the fills. The scheme is our own. Its
-numbers are judgements, and tests/signal/test_fill_heuristics.py has a case that needs each part.
+numbers are judgements, and tests/signal/test_fill_heuristics.py measures each part.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ import numpy as np
 from hankel_tl import limits
 from hankel_tl.guards import TINY
 from hankel_tl.progress import Tick
-from hankel_tl.signal.completion.holdout import SCATTERED, Holdout
+from hankel_tl.signal.completion.holdout import Holdout
 from hankel_tl.signal.completion.own_patterns import filled_alone
 from hankel_tl.signal.completion.path import Filled, follow_path
 from hankel_tl.signal.completion.reweighting import Reweighting, step_bytes
@@ -46,20 +46,13 @@ _SHARPNESS = 5
 _SAMPLES_FOR_A_POWER = 4
 """A channel's own errors take over one of those powers for every so many of its hidden samples."""
 
-# A hidden outage is one stretch, so its error is mostly luck, and the powers of a channel's own
-# errors and of all channels' are lower. The vector autoregression starts with these odds, since
-# it alone can see the other channels during the outage.
-_OUTAGE_POWERS, _OUTAGE_ODDS = (2, 1), 10
-
 
 def blended_fill(
     data: np.ndarray, window: tuple[int, ...], holdout: Holdout, n_iter_max: int, tick: Tick
 ) -> Filled:
     """For channels that are filled together."""
     windows = [(1, *own) for own in _windows_to_try(window, data.size)]
-    joint = None
     if lags := _joint_lags(np.isnan(data)):
-        joint = len(windows)
         windows.append((len(data), *(min(lags, n) for n in data.shape[1:])))
     if len(data) > 1 and max(spanning := _spanning_window(data, window)) > max(lags, 1):
         windows.append((len(data), *spanning))
@@ -76,7 +69,7 @@ def blended_fill(
                 )
             )
         fills.append(_by_lines(data, holdout))
-    return _mixed(fills, holdout, pooled=True, joint=joint)
+    return _mixed(fills, holdout, pooled=True)
 
 
 def blended_fill_of_each(
@@ -122,8 +115,7 @@ def _by_lines(data: np.ndarray, holdout: Holdout) -> Filled:
     return Filled(interpolated(data), (trial - data)[holdout.hidden])
 
 
-def _mixed(fills: list[Filled], holdout: Holdout, pooled: bool, joint: int | None = None) -> Filled:
-    """`joint` is the place of the vector autoregression among the fills."""
+def _mixed(fills: list[Filled], holdout: Holdout, pooled: bool) -> Filled:
     first = fills[0]
     if len(fills) == 1:
         return first
@@ -132,30 +124,24 @@ def _mixed(fills: list[Filled], holdout: Holdout, pooled: bool, joint: int | Non
     for kind in np.unique(kinds):
         imitations, gaps = kinds == kind, holdout.kinds == kind
         own = np.array([fill.errors[imitations] for fill in fills])
-        weights = _weights(
-            own, channels[imitations], len(values), pooled, None if kind == SCATTERED else joint
-        )
+        weights = _weights(own, channels[imitations], len(values), pooled)
         errors[imitations] = (weights[:, channels[imitations]] * own).sum(axis=0)
         rows = np.nonzero(gaps)[0]
         values[gaps] = sum(weight[rows] * fill.values[gaps] for weight, fill in zip(weights, fills))
     return Filled(values, errors, first.converged)
 
 
-def _weights(
-    errors: np.ndarray, channels: np.ndarray, count: int, pooled: bool, favoured: int | None
-) -> np.ndarray:
-    """Of shape (fills, channels), from errors of shape (fills, hidden samples).
+def _weights(errors: np.ndarray, channels: np.ndarray, count: int, pooled: bool) -> np.ndarray:
+    """Return weights ∝ (channel's MSE)⁻ᵃ · (pooled MSE)ᵃ⁻⁵, of shape (fills, channels).
 
-    If `pooled`, a channel with few hidden samples leans on the errors of all channels.
+    `errors` has the shape (fills, hidden samples). If `pooled`, a grows from 0 to 5 with the
+    channel's hidden samples. Otherwise it is 5.
     """
     squares = np.array([np.bincount(channels, abs(row) ** 2, count) for row in errors])
     squares = squares + TINY  # for an exact fill
     hidden = np.bincount(channels, minlength=count)
     overall = np.log(squares.sum(axis=1, keepdims=True))
-    if favoured is not None:
-        logs = _OUTAGE_POWERS[0] * np.log(squares) + _OUTAGE_POWERS[1] * overall
-        logs[favoured] -= np.log(_OUTAGE_ODDS)
-    elif pooled:
+    if pooled:
         own_power = np.minimum(hidden / _SAMPLES_FOR_A_POWER, _SHARPNESS)
         logs = own_power * np.log(squares) + (_SHARPNESS - own_power) * overall
     else:

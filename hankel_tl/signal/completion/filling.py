@@ -19,7 +19,7 @@ from hankel_tl.signal.completion.holdout import (
     hold_out,
     hold_out_of_each,
 )
-from hankel_tl.signal.completion.periodic import skips_every_neighbour, unseen_cycle
+from hankel_tl.signal.completion.periodic import neighbour_share, unseen_cycle
 from hankel_tl.signal.completion.reweighting import step_bytes
 from hankel_tl.signal.records.scales import Units
 
@@ -37,6 +37,11 @@ _NO_BETTER = 0.9
 _QUIETEST_HOLDOUT = 0.7
 """Hidden samples that happen to lie nearer the mean than this are judged as if they did not."""
 _EXACT = 1e-6
+_FEW_NEIGHBOURS = 0.1
+"""Under this share of the usual pairs of neighbours cannot tell a wave from its alias."""
+_END, _LOUD_END, _SLIGHT_MISS = 6, 10, 0.05
+"""A gap among so many samples of an end is all but extrapolated. In measured decays, whose first
+samples have over this many times the mean square, it is missed by about this share of its size."""
 
 
 class Fill(NamedTuple):
@@ -144,10 +149,11 @@ def undetermined(
     data: np.ndarray, window: tuple[int, ...], holdout: Holdout, errors: np.ndarray
 ) -> str | None:
     """Why a fill of these standardised data, with these errors, cannot be trusted."""
-    if skips_every_neighbour(np.isnan(data), window):
+    shares = (neighbour_share(data, axis) for axis, size in enumerate(window, 1) if size > 1)
+    if min(shares, default=1) < _FEW_NEIGHBOURS:
         return (
-            f"{UNDETERMINED} these gaps: no two neighbouring samples are observed, so a quick "
-            "oscillation looks like a slow one. The fill assumes the slow one."
+            f"{UNDETERMINED} these gaps: almost no two neighbouring samples are observed, so a "
+            "quick oscillation looks like a slow one. The fill assumes the slow one."
         )
     if period := unseen_cycle(data):
         return (
@@ -158,14 +164,32 @@ def undetermined(
     if error > _NO_BETTER * max(holdout.rms(data[holdout.hidden]), _QUIETEST_HOLDOUT):
         return (
             f"{UNDETERMINED} these gaps: hidden samples were filled no better than by the mean. "
-            "Try a longer window, or check axis=."
+            "Check axis=, or call complete with a longer window."
         )
     if not holdout.covers_gaps and error > _EXACT:
         return (
             f"{UNDETERMINED} the error in the longest gap, which is too long to imitate with "
             "the observed samples. The estimate of the error is likely too low."
         )
+    if error > _EXACT and _has_gaps_at_a_loud_end(data, error):
+        return (
+            f"{UNDETERMINED} the error in the gaps at one end, where the record is far louder "
+            "than in the samples that measured it. The estimate of the error may be too low."
+        )
     return None
+
+
+def _has_gaps_at_a_loud_end(data: np.ndarray, error: float) -> bool:
+    """Whether slight misses at the start of a decay would outweigh all other errors."""
+    if data.ndim > 2:
+        return False
+    for end in data, data[:, ::-1]:
+        stretch = abs(end[:, : 4 * _END]) ** 2
+        loudness = np.nansum(stretch) / max(np.count_nonzero(~np.isnan(stretch)), 1)
+        share = np.isnan(end[:, :_END]).sum() / np.isnan(data).sum()
+        if loudness > _LOUD_END and share * loudness * _SLIGHT_MISS**2 > error**2:
+            return True
+    return False
 
 
 def _each(

@@ -32,6 +32,7 @@ from hankel_tl.progress import Tick
 from hankel_tl.signal.completion import filling
 from hankel_tl.signal.completion.filling import Fill
 from hankel_tl.signal.completion.holdout import as_quiet_as_the_gaps, hold_out
+from hankel_tl.signal.completion.periodic import first_fill
 from hankel_tl.signal.records.scales import Units
 from hankel_tl.signal.trajectory import Trajectory, filtered, shrunk
 
@@ -97,7 +98,9 @@ class _Iteration:
         self.trajectory, self.rank, self.tick = trajectory, rank, tick
         self.scales = np.nanmax(abs(samples), axis=tuple(range(1, samples.ndim)), keepdims=True)
         self.data = np.nan_to_num(samples / np.where(self.scales > 0, self.scales, 1))
-        self.missing, self.model = np.isnan(samples), np.zeros_like(self.data)
+        self.missing = np.isnan(samples)
+        gappy = np.where(self.missing, np.nan, self.data).reshape(-1, *samples.shape[2:])
+        self.model = np.where(self.missing, first_fill(gappy).reshape(samples.shape), 0)
         self.squared = trajectory.squared(rank, samples, _SWEEP_PRODUCTS * (rank + _SPARE_VECTORS))
         self.is_rough, self.thresholds = np.zeros(len(samples), bool), np.full(len(samples), np.inf)
         # Each problem's last vectors, of the matrix and of its Gram matrix.

@@ -18,6 +18,7 @@ import numpy as np
 
 from hankel_tl.progress import Tick
 from hankel_tl.signal.completion.holdout import Holdout
+from hankel_tl.signal.completion.periodic import first_fill
 
 FINEST = 1e-11
 """Below this ε the equations are singular to rounding."""
@@ -63,7 +64,7 @@ def follow_path(
     """
     missing, hidden = np.isnan(data), holdout.hidden
     model, truth = model_for(missing | hidden), data[hidden]
-    values = np.ascontiguousarray(np.where(missing | hidden, 0, data))
+    values = np.ascontiguousarray(first_fill(np.where(hidden, np.nan, data)))
     count = len(data) if alone else 1
     epsilon, stalls, active = np.ones(count), np.zeros(count, int), np.ones(count, bool)
     best, best_epsilon, least = values.copy(), epsilon.copy(), np.full(count, np.inf)
