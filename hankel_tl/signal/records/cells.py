@@ -65,8 +65,11 @@ def _check_cells(cells: np.ndarray, labels: Labels) -> None:
     ]
     if not others:
         return
-    at, cell = next((pair for pair in others if not _spells_a_number(pair[1])), others[0])
+    # A label such as "Total" is what keeps a column of numbers or of times as text.
+    at, cell = min(others, key=lambda pair: (_spells_a_number(pair[1]), is_like_a_time(pair[1])))
     cure = _cure(cell, labels)
+    if labels.is_polars and any(isinstance(x, str) and x != x.strip() for _, x in others):
+        cure += ". First take the spaces off its cells, with .str.strip_chars()"
     # Turning cells into gaps would erase numbers that are only spelt otherwise, so those lead.
     spelt = [(*pair, advice) for pair in others if (advice := _respelling(pair[1], labels))]
     if clear := [one for one in spelt if one[2] != _EITHER]:
@@ -108,8 +111,9 @@ def _cure(cell: Any, labels: Labels) -> str:
         return "Read the file with try_parse_dates=True, or convert with .str.to_datetime(format)"
     if labels.is_polars:
         return (
-            "Drop a row or a column that is not data, and turn faulty cells into gaps, as with "
-            ".cast(pl.Float64, strict=False)"
+            "Drop a row or a column that is not data, and convert what is left: times with "
+            ".str.to_datetime(), and numbers with "
+            ".cast(pl.Float64, strict=False), which makes gaps of faulty cells"
         )
     return (
         "Drop a row or a column that is not data, make times the index, and turn faulty "

@@ -9,7 +9,7 @@ import numpy as np
 
 from hankel_tl.errors import HankelValueError, SizeLimitError, warn
 from hankel_tl.signal.records.labels import Labels
-from hankel_tl.signal.records.stamps import clocks_of, looks_like_times, native
+from hankel_tl.signal.records.stamps import clocks_of, is_like_a_time, looks_like_times, native
 from hankel_tl.signal.records.time_index import AS_GIVEN, TimeIndex, is_even, missing_stamp
 
 _LEAST_GROUP_SHARE = 0.98
@@ -81,9 +81,11 @@ def warn_if_time_is_a_channel(labels: Labels, axes: tuple[int, ...], ndim: int) 
 
 def _warn_if_unread(index: Any, other_times: list[Any]) -> None:
     if looks_like_times(index):
+        # Where only some fail to look like times, as a total does, the first is to blame.
+        odd = next((x for x in index if not is_like_a_time(x)), index[len(index) // 2])
         warn(
-            f"The labels, such as {index[len(index) // 2]!r}, look like times but cannot all be "
-            "read as such, so a skipped row would go unseen. Drop any row that is not data, and "
+            f"The labels look like times but cannot all be read as such: see {odd!r}. "
+            "So a skipped row would go unseen. Drop any row that is not data, and "
             f"convert them, as with pd.to_datetime. {AS_GIVEN}"
         )
     elif not all(clocks and any(map(is_even, clocks)) for clocks in map(clocks_of, other_times)):

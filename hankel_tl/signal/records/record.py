@@ -215,9 +215,12 @@ def _fullest_series(values: Array, axis: int) -> np.ndarray:
 def _warn_if_a_column_is_time(labels: Labels) -> None:
     for name in labels.keys(1):
         if isinstance(name, str) and name.strip().lower() in TIME_NAMES:
+            cure = 'make it the index, under the name "time"'
+            if labels.is_polars:
+                cure = 'cast it to a date, or name it "time"'
             warn(
                 f"The column {name!r} is taken as a channel of the signal. If it holds the times, "
-                'make it the index, under the name "time". If not, rename it.'
+                f"{cure}. If not, rename it."
             )
 
 

@@ -171,6 +171,25 @@ def _check_density(stamps: np.ndarray, grid: Grid) -> None:
             f"{grid.length:,} rows out of {len(stamps):,}. Correct the stamp that is wrong, or "
             "split the record at its long gaps."
         )
+    if grid.length > 2 * len(stamps):
+        cure = "Check the stamps."
+        if _is_even_with_days_for_months(stamps):
+            cure = (
+                "Its days and months look swapped: read the dates with dayfirst=True or a format."
+            )
+        warn(
+            f"The time index makes {grid.length:,} rows out of {len(stamps):,}, so most are gaps. "
+            f"{cure} If they are right, put in the missing rows as NaN."
+        )
+
+
+def _is_even_with_days_for_months(stamps: np.ndarray) -> bool:
+    if stamps.dtype.kind != "M":
+        return False
+    years, months, days = (stamps.astype(f"M8[{unit}]") for unit in "YMD")
+    day, month = (days - months).astype(int), (months - years).astype(int)
+    swapped = (years + day.astype("m8[M]")) + month.astype("m8[D]") + (stamps - days)
+    return bool((day < 12).all()) and is_even(np.sort(swapped))
 
 
 def _irregular(stamps: np.ndarray) -> HankelValueError:
