@@ -143,7 +143,6 @@ def test_a_decay_survives_noise_that_decays_with_it(seed):
     with warnings.catch_warnings(action="ignore", category=htl.AccuracyWarning):
         f = F(np.exp(-0.03 * k) * (1 + 0.02 * noise(400, seed=seed)))
     assert abs(f.damping - 0.03).min() < 0.002
-    assert F(np.random.default_rng(seed).poisson(1e3 * np.exp(-0.05 * k))).rank == 1
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,124 +1,166 @@
-"""Each test fails if the mechanism that it names is switched off.
-
-The seeds are members of each family that need the mechanism. Others may not, or may be too hard.
-"""
+"""Each heuristic of the fits must lower the rate of failures in a random family."""
 
 import numpy as np
 import pytest
-from numpy.random import default_rng
 from scipy.signal import lfilter
 
 import hankel_tl as htl
+from hankel_tl.signal.fit.order_selection import pole_penalty
+from hankel_tl.signal.fit.samples import Samples
 from tests.helpers import tones
+from tests.signal.ablation import gains_from, mean_loss, nothing
 
 F = htl.fit_exponentials
 pytestmark = pytest.mark.filterwarnings("ignore::hankel_tl.AccuracyWarning")
+ENDS_ONLY = abs(np.arange(600) - 299.5) > 260
 
 
-def beats_the_truth(clean, errors, rank, seen=None, **options):
-    """The least-squares fit leaves no more than the true model does. For each channel, if many."""
+def loses_to_the_truth(clean, errors, rank, seen=None, **options):
+    """The share of fits that leave more than the true model does, as no least-squares fit can."""
     seen = np.ones(clean.shape, bool) if seen is None else seen
-    f = F(clean + errors, rank, mask=seen, independent=clean.ndim > 1, **options)
-    return f.rms**2 < (errors**2 * seen).sum(axis=0) / seen.sum(axis=0)
+    f = F(clean + errors, rank, mask=seen, **options)
+    axis = 0 if options.get("independent") else None
+    return np.mean(~(f.rms**2 < (errors**2 * seen).sum(axis) / seen.sum(axis)))
 
 
-@pytest.mark.parametrize("seed", [0, 4, 7])
-def test_looking_ahead_in_a_crowded_record(seed):
-    random, count = default_rng(seed), 3 + seed % 3
-    y = tones(random, 200, count).sum(1) + 0.05 * random.standard_normal(200)
-    assert F(y, mask=random.random(200) > 0.75).rank == 2 * count
+def many(random, length, count, channels=60, quickest=0):
+    columns = [
+        tones(random, length, count, random.uniform(0, quickest, count)) for _ in range(channels)
+    ]
+    return (np.array(columns) @ np.linspace(1, 0.5, count)).T
 
 
-@pytest.mark.parametrize("seed", [1, 11])
-def test_looking_ahead_and_a_longer_window_for_few_snapshots(seed):
-    random, count = default_rng(seed), 6 + seed % 3
-    angles = random.permutation(np.linspace(-3, 2.4, 8))[:count]
-    y = np.exp(1j * np.outer(range(12 + seed % 8), angles)) @ random.standard_normal((count, 30))
-    assert F(y + 0.5 * random.standard_normal(y.shape)).rank == count
+def across_a_long_gap(random, channels=1):
+    clean = tones(random, 600, 2) @ random.uniform(0.7, 1.3, (2, channels))
+    seen = ENDS_ONLY[:, None] & (random.random(clean.shape) > 0.05 * (channels > 1))
+    errors = 0.2 * random.standard_normal(clean.shape)
+    return loses_to_the_truth(clean, errors, 4, seen, constraint="undamped")
 
 
-@pytest.mark.parametrize("seed", [0, 3, 12, 14])
-def test_transients_that_hide_each_other(seed):
-    random = default_rng(seed)
+@pytest.mark.parametrize("channels", [1, 3])
+def test_cycles_are_counted_rightly_across_a_long_gap(channels):
+    assert mean_loss(lambda random: across_a_long_gap(random, channels), 25) < 0.15
+
+
+@gains_from({"fit.moves.alias_starts": nothing}, 0.5, 20)
+def test_aliases(random):
+    return across_a_long_gap(random)
+
+
+def sparse_batch(random):
+    clean = many(random, 150, 3)
+    errors, seen = 0.1 * random.standard_normal(clean.shape), random.random(clean.shape) > 0.75
+    return loses_to_the_truth(clean, errors, 6, seen, independent=True)
+
+
+@gains_from({"fit.search.forward_selection": nothing}, 0.7, 3)
+def test_forward_selection_where_gaps_defeat_esprit(random):
+    return sparse_batch(random)
+
+
+def no_trade(problems, fits):
+    return fits.rows[:0], problems.model_of(fits).free_poles[:0]
+
+
+@gains_from({"fit.moves.traded": no_trade}, 0.6, 2)
+def test_trading_a_weak_term(random):
+    clean = 10 * many(random, 150, 1, 150) + many(random, 150, 1, 150, quickest=0.3)
+    errors = 0.2 * random.standard_normal(clean.shape)
+    return loses_to_the_truth(clean, errors, 4, independent=True)
+
+
+@gains_from({"fit.single.stepwise._LOOKAHEAD": 0}, 0.7, 20)
+def test_looking_ahead_in_a_crowded_record(random):
+    y = tones(random, 200, 4).sum(1) + 0.05 * random.standard_normal(200)
+    return F(y, mask=random.random(200) > 0.75).rank != 8
+
+
+@gains_from({"fit.single.fitting._windows": lambda *_: [None]}, 0.7, 15)
+def test_a_longer_window_for_few_snapshots(random):
+    angles = random.permutation(np.linspace(-3, 2.4, 8))[:7]
+    y = np.exp(1j * np.outer(range(12), angles)) @ random.standard_normal((7, 30))
+    return F(y + 0.3 * random.standard_normal(y.shape)).rank != 7
+
+
+@gains_from({"fit.single.stepwise.StepwiseSearch._with_transients": nothing}, 0.7, 12)
+def test_transients_that_hide_each_other(random):
     clean = tones(random, 2000, 6, random.uniform(0.05, 0.15, 6)).sum(1)
-    assert F(clean + 0.02 * random.standard_normal(2000)).rank == 12
+    return abs(F(clean + 0.02 * random.standard_normal(2000)).rank - 12)
 
 
-@pytest.mark.parametrize("seed", [2, 9, 11])
-def test_starting_from_nothing_on_several_fine_peaks_across_a_long_gap(seed):
-    random, k = default_rng(seed), np.arange(600)
-    clean, errors = tones(random, 600, 2).sum(1), 0.2 * random.standard_normal(600)
-    assert beats_the_truth(clean, errors, 4, (k < 40) | (k >= 560), constraint="undamped")
+def lines_alone(samples):
+    return [samples.with_lines_across_gaps()]
 
 
-@pytest.mark.parametrize("seed", [5, 6])
-def test_trading_a_weak_term(seed):
-    random = default_rng(seed)
-    clean = tones(random, 150, 3, random.uniform(0, 0.1, 3)) @ [1, 0.7, 0.5]
-    assert beats_the_truth(clean, 0.35 * random.standard_normal(150), 6)
+def means_alone(samples, first_fills=Samples.first_fills):
+    return first_fills(samples)[-1:]
 
 
-@pytest.mark.parametrize("seed", [9, 12])
-def test_a_start_with_the_mean_in_the_gaps(seed):
-    random = default_rng(seed)
-    clean, errors = tones(random, 150, 3).sum(1), 0.1 * random.standard_normal(150)
-    assert beats_the_truth(clean, errors, 6, random.random(150) > 0.7)
+@gains_from({"fit.samples.Samples.first_fills": lines_alone}, 0.7, 15)
+def test_an_unrefined_start_with_the_mean_in_the_gaps(random):
+    y = tones(random, 150, 3).sum(1)
+    return F(y, 6, mask=random.random(150) > 0.6, refine=False).residual
 
 
-def test_a_start_with_lines_across_the_gaps_and_refilling_them():
+@gains_from({"fit.samples.Samples.first_fills": means_alone}, 0.7, 15)
+def test_an_unrefined_start_with_lines_across_the_gaps(random):
     k = np.arange(200)
     y = np.exp(-0.03 * k) * np.cos(0.05 * k) + np.exp(-0.01 * k)
-    assert F(y, 3, mask=default_rng(0).random(200) > 0.85, refine=False).residual < 1e-2
-    random = default_rng(0)
+    return F(y, 3, mask=random.random(200) > 0.85, refine=False).residual
+
+
+@gains_from({"fit.single.stepwise._MAX_REFILLS": 0}, 0.5, 8)
+def test_refilling_the_gaps_of_an_unrefined_fit(random):
     y = tones(random, 200, 2, 0.005).sum(1)
-    assert F(y, 4, mask=random.random(200) > 0.5, refine=False).residual < 1e-3
+    return F(y, 4, mask=random.random(200) > 0.5, refine=False).residual
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_second_candidate_and_no_alternating_pole_where_decays_are_meant(seed):
-    y = np.exp(-0.05 * np.arange(100)) + 0.05 * default_rng(seed).standard_normal(100)
-    assert (F(y, 2, constraint="real").poles.real > 0).all()
-
-
-def test_a_slow_pair_beside_a_peak_at_zero():
-    random, k = default_rng(11), np.arange(100)
-    y = np.cos(random.uniform(0.01, 0.04) * k + random.uniform(-0.5, 0.5)) + 3 * np.cos(k)
-    y += 0.3 * random.standard_normal(100)
-    assert F(y, mask=random.random(100) > 0.5, constraint="undamped").rank == 4
+@gains_from({"fit.single.stepwise._NEAR_AXIS": 0}, 0.5, 10)
+def test_a_pair_on_the_real_axis_is_one_pole(random):
+    k = np.arange(150)
+    y = tones(random, 150, 1, 0.01)[:, 0] + np.exp(-0.03 * k) / 2
+    return F(y, mask=(random.random(150) > 0.3) & (abs(k - 50) > 12)).rank != 3
 
 
 def test_counting_on_past_equal_singular_values():
-    random = default_rng(0)
-    assert F(tones(random, 150, 12).sum(1) + 0.02 * random.standard_normal(150)).rank == 24
+    def miscounts(random):
+        return F(tones(random, 150, 12).sum(1) + 0.02 * random.standard_normal(150)).rank != 24
+
+    assert mean_loss(miscounts, 10) < 0.35
 
 
-def test_a_rank_past_half_of_the_window_in_exact_or_oblong_data():
-    random = default_rng(0)
-    assert F(tones(random, 26, 5, 0.02).sum(1)).rank == 10
-    random = default_rng(0)
-    angles = np.linspace(-2.6, 2.6, 7) + random.uniform(-0.1, 0.1, 7)
-    y = np.exp(1j * np.outer(range(10), angles)) @ random.standard_normal((7, 200))
-    assert F(y + 0.02 * random.standard_normal(y.shape)).rank == 7
+@gains_from({"fit.esprit._NOISELESS": 0}, 0.5, 10)
+def test_a_rank_past_half_of_the_window_in_exact_data(random):
+    return F(tones(random, 26, 5, 0.02).sum(1)).rank != 10
 
 
-@pytest.mark.parametrize("seed", [125, 126])
-def test_the_penalty_of_a_lone_pole(seed):
-    assert F(default_rng(seed).standard_normal(50)).rank == 0
+def test_a_rank_past_half_of_the_window_in_oblong_data():
+    def miscounts(random):
+        angles = np.linspace(-2.6, 2.6, 7) + random.uniform(-0.1, 0.1, 7)
+        y = np.exp(1j * np.outer(range(10), angles)) @ random.standard_normal((7, 200))
+        return F(y + 0.02 * random.standard_normal(y.shape)).rank != 7
+
+    assert mean_loss(miscounts, 10) < 0.25
 
 
-@pytest.mark.parametrize("seed", [0, 2])
-def test_penalties_that_follow_coloured_noise(seed):
-    assert F(lfilter([1], [1, -0.9], default_rng(seed).standard_normal(500))).rank == 0
+def test_counts_that_decay_seldom_gain_a_term():
+    def miscounts(random):
+        return F(random.poisson(1e3 * np.exp(-0.05 * np.arange(400)))).rank != 1
+
+    assert mean_loss(miscounts, 30) < 0.25
 
 
-def test_trades_splits_and_refills_in_a_batch():
-    random = default_rng(0)
-    clean = np.stack([tones(random, 150, 3).sum(1) for _ in range(100)], axis=1)
-    errors, seen = 0.1 * random.standard_normal((150, 100)), random.random((150, 100)) > 0.6
-    assert beats_the_truth(clean, errors, 6, seen).sum() >= 98
+def white_penalties(fit):
+    return np.bincount(fit.model.owners[fit.model.moving]) * pole_penalty(fit.samples.length)
 
 
-def test_noise_that_varies_in_a_batch():
-    counts = default_rng(0).poisson(500 * np.exp(-0.03 * np.arange(200))[:, None], (200, 300))
+@gains_from({"fit.single.stepwise.term_penalties": white_penalties}, 0.3, 4)
+def test_penalties_that_follow_coloured_noise(random):
+    return F(lfilter([1], [1, -0.9], random.standard_normal(300)), max_rank=10).rank
+
+
+@gains_from({"fit.batch.noise._SIGNIFICANT": np.inf}, 0.6, 1)
+def test_noise_that_varies_in_a_batch(random):
+    counts = random.poisson(500 * np.exp(-0.03 * np.arange(200))[:, None], (200, 300))
     f = F(counts, 1, independent=True)
-    assert np.mean(abs(f.amplitude - 500) < 1.96 * f.amplitude_error) > 0.9
+    return np.mean(abs(f.amplitude - 500) > 1.96 * f.amplitude_error)

@@ -13,9 +13,11 @@ import numpy as np
 from hankel_tl.backends.transform import spectrum_of
 from hankel_tl.guards import UNDERFLOW
 
-_LEAST_SIZE_RATIO, _RELATED, _UNMISTAKABLE = 0.1, 0.5, 0.85
+_LEAST_SIZE_RATIO, _RELATED = 0.1, 0.5
 _FEWEST_CYCLES = 2.5
 """What repeats less often in the record is a trend."""
+_LONE_TREND = 2
+"""A real component with no partner is a trend up to this many times the resolution."""
 _QUICKEST_TREND = 0.1
 """In cycles for each sample, however short the window."""
 
@@ -35,10 +37,7 @@ def group(
     alike = (abs(frequencies[:, None] - frequencies) <= resolution).all(axis=2)
     ratios = np.minimum.outer(sizes, sizes) / np.maximum(np.maximum.outer(sizes, sizes), UNDERFLOW)
     related = abs(w_correlation)
-    # A pair that mixes two cycles has no one frequency, but is still unmistakable.
-    alike = (alike & (ratios >= _LEAST_SIZE_RATIO) & (related > _RELATED)) | (
-        related * ratios > _UNMISTAKABLE
-    )
+    alike &= (ratios >= _LEAST_SIZE_RATIO) & (related > _RELATED)
     scores, groups = np.triu(related * alike, 1), []
     while real and scores.max() > 0:  # a complex oscillation has one component
         pair = sorted(map(int, np.unravel_index(scores.argmax(), scores.shape)))
@@ -49,7 +48,7 @@ def group(
     def is_trend(members: list[int]) -> bool:
         # An oscillation must repeat within the record. A real component with no partner is none.
         slow = np.maximum(_FEWEST_CYCLES / lengths, resolution / 4)
-        slow = np.maximum(slow, 2 * resolution) if real and len(members) == 1 else slow
+        slow = np.maximum(slow, _LONE_TREND * resolution) if real and len(members) == 1 else slow
         return bool((frequencies[members].min(axis=0) <= np.minimum(slow, _QUICKEST_TREND)).all())
 
     trend = sorted(i for members in groups if is_trend(members) for i in members)
