@@ -20,8 +20,6 @@ _LEAST_UNSEEN = 0.1
 """A smaller share of a cycle can be filled from its two sides."""
 _PADDING, _FEWEST_CYCLES, _MARGIN = 16, 2.5, 4
 """For the gaps' periodogram: its fineness, its slowest peak, and a margin over scattered gaps'."""
-_FEWEST_PHASES = 12
-"""A period that is no whole number is cut into at least so many phases."""
 _CLEAR_SWING = 0.6
 """A cycle with this deviation is real, however few times it repeats."""
 
@@ -67,7 +65,7 @@ def unseen_cycle(data: np.ndarray) -> float | None:
 
 def _phases(missing: np.ndarray, period: float) -> np.ndarray | None:
     """Number each sample's phase, if most gaps lie at phases that are never observed."""
-    count = math.ceil(period) if period % 1 == 0 else max(math.ceil(period), _FEWEST_PHASES)
+    count = math.ceil(period)
     phases = (np.arange(len(missing)) % period * (count / period)).astype(int)
     unseen = np.bincount(phases[~missing], minlength=count) == 0
     return phases if 2 * unseen[phases].sum() > missing.sum() and not unseen.all() else None

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from hankel_tl.decomposition.vandermonde.pencil import conjugate_partners
 from hankel_tl.moved import former_classes
 
 __getattr__ = former_classes(__name__)
@@ -69,15 +68,7 @@ class ExponentialModel:
 
     def with_poles(self, poles: np.ndarray) -> ExponentialModel:
         """The nearest terms that the constraint allows. Those that would coincide are left out."""
-        with np.errstate(divide="ignore"):
-            growth, angles = np.log(abs(poles)), np.angle(poles)
-        on_axis = np.full(len(poles), self.constraint == "real")
-        if self.real:
-            partners, places = conjugate_partners(poles), np.arange(len(poles))
-            on_axis, once = on_axis | (partners == places), partners >= places
-            growth, angles, on_axis = growth[once], abs(angles[once]), on_axis[once]
-        angles = np.where(on_axis, nearest_axis(angles), angles)
-        rates = np.unique(self.allowed(growth) + 1j * angles)
+        rates = np.unique(next(self.grouped_rates(poles[None]))[1])
         return self.with_rates(rates[self.is_new(rates)])
 
     def grouped_rates(self, poles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -21,7 +21,7 @@ from hankel_tl.linalg.dense import back_substituted
 from hankel_tl.linalg.projection import squared_norms
 from hankel_tl.matrix.stack import in_blocks
 from hankel_tl.signal.fit.model import decay_rates, poles_from
-from hankel_tl.signal.fit.order_selection import group_deletion_costs, pole_penalty
+from hankel_tl.signal.fit.order_selection import deletion_costs, pole_penalty
 from hankel_tl.signal.fit.problems import Fits, Problems
 
 _PADDING = 4
@@ -48,7 +48,7 @@ def enlarged(problems: Problems, fits: Fits, room: int) -> list[tuple[np.ndarray
 def traded(problems: Problems, fits: Fits) -> tuple[np.ndarray, np.ndarray]:
     """The problems that may gain by trading their weakest term, and their poles after that."""
     model, projection = problems.model_of(fits), problems.by_groups(fits)[1]
-    costs = group_deletion_costs(model, projection, back_substituted(projection.triangle))
+    costs = deletion_costs(model, projection, back_substituted(projection.triangle))
     costs = problems.summed(costs)[:, model.owners[model.moving]]
     is_hopeful = costs.min(axis=1) < fits.squares  # no gain can exceed that
     fits, costs, poles = fits.select(is_hopeful), costs[is_hopeful], model.free_poles[is_hopeful]

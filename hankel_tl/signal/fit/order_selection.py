@@ -82,19 +82,14 @@ def term_penalties(fit: Fit) -> np.ndarray:
 
 def significances(fit: Fit, penalties: np.ndarray) -> np.ndarray:
     """Each free term's Λ as a multiple of its penalty, by Wald's approximation."""
-    ratios = [likelihood_ratio(fit, fit.squares + cost) for cost in deletion_costs(fit)]
-    return np.array(ratios) / penalties
+    costs = deletion_costs(fit.model, fit.projection, fit.inverse).sum(axis=0)
+    return np.array([likelihood_ratio(fit, fit.squares + cost) for cost in costs]) / penalties
 
 
-def deletion_costs(fit: Fit) -> np.ndarray:
-    """About how much the sum of squares would rise without each free term, as the others adapt."""
-    return group_deletion_costs(fit.model, fit.projection, fit.inverse).sum(axis=0)
-
-
-def group_deletion_costs(
+def deletion_costs(
     model: ExponentialModel, projection: Projection, inverse: np.ndarray
 ) -> np.ndarray:
-    """Wald's statistic for each term's columns and their derivatives, of shape (groups, terms)."""
+    """Wald's estimate of the rise in squares without each term, of shape (groups, terms)."""
     size = model.size
     extended = inverse[..., size:] @ projection.slack.mT
     extended[:, :size] += projection.coefficients.mT

@@ -8,11 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hankel_tl.linalg.dense import triangular_factor
-from hankel_tl.linalg.projection import (
-    Projection,
-    by_reflections,
-    solved,
-)
+from hankel_tl.linalg.projection import Projection, by_reflections, solved
 from hankel_tl.signal.fit.model import ExponentialModel
 from hankel_tl.signal.fit.samples import Samples
 

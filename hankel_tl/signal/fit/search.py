@@ -98,6 +98,4 @@ def _doubtful(problems: Problems, fits: Fits) -> Start:
     counts = problems.summed(samples.counts)[fits.rows] * samples.data.shape[1]
     by_noise = problems.rank * pole_penalty(samples.length, channels) * fits.squares / counts
     is_doubtful = _has_gaps(problems)[fits.rows] | (problems.explained(fits) < _CLEAR * by_noise)
-    if problems.fixed.constraint == "real":  # where a negative pole is seldom what was meant
-        is_doubtful |= fits.free.imag.any(axis=1)
     return fits.rows[is_doubtful], np.empty((is_doubtful.sum(), 0), complex)

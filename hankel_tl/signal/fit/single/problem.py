@@ -61,14 +61,10 @@ class SharedProblem(Problems):
 
     def searched(self, start: Fit) -> Fit:
         """The best fit of the same rank that the search reaches."""
-        found = search.searched(
-            replace(self, rank=start.rank), [(_ONLY_ROW, start.model.free_poles)]
-        )
-        if (
-            not found
-            or likelihood_ratio(start, start.squares, found[0].squares[0])
-            < search.LEAST_IMPROVEMENT
-        ):
+        starts = [(_ONLY_ROW, start.model.free_poles)]
+        found = search.searched(replace(self, rank=start.rank), starts)
+        gain = likelihood_ratio(start, start.squares, found[0].squares[0]) if found else 0
+        if gain < search.LEAST_IMPROVEMENT:
             return start
         return project(self.samples, self.fixed.with_rates(found[0].free[0]))
 

@@ -41,8 +41,6 @@ _TESTED_TERMS = 4
 _NEAR_AXIS = 0.1
 """In line widths."""
 
-_START_STEPS = 100
-"""ESPRIT's estimate gets more refinement than a trial move does."""
 _EXTRA_VALUES = 4
 """Singular values past the rank, for the user to see."""
 
@@ -93,8 +91,7 @@ class StepwiseSearch:
 
     def at_rank(self, rank: int) -> SearchResult:
         start = self.unrefined(rank)
-        fit = self.problem.refined(start.fit.model.free, _START_STEPS)
-        return start._replace(fit=self._searched(fit))
+        return start._replace(fit=self._searched(start.fit))
 
     def at_best_rank(self, max_rank: int) -> SearchResult:
         most = max(self.embeddings.values())
@@ -131,7 +128,7 @@ class StepwiseSearch:
             data = self._less_fixed_terms(samples.filled(fit.values))
             subspace, count = embedding.standing_out(data, min(limit, room), samples.rounding)
             start = embedding.model(subspace, min(count, limit, room))
-            rival = self._without_weak_terms(self.problem.refined(start.free, _START_STEPS))
+            rival = self._without_weak_terms(self.problem.refined(start.free))
             is_better = fit is self.empty or best([fit, rival]) is rival
             if is_better:
                 fit = rival
