@@ -40,7 +40,8 @@ def heard(function, h, **options):
 def tally(outcomes):
     short, warned = np.array(outcomes).T
     return (
-        f"{short.sum()} of {len(short)} short, {(short & ~warned).sum()} of them in silence; "
+        f"{short.sum()} of {len(short)} miss a pole, "
+        f"{(short & ~warned).sum()} of them with no warning; "
         f"{(warned & ~short).sum()} of the other {(~short).sum()} warned"
     )
 

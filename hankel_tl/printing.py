@@ -12,7 +12,7 @@ _FIXED_POINT = (1e-4, 1e7)
 
 
 def with_error(value: complex, error: float) -> str:
-    """Both are rounded at the error's second digit, or at the value's fifteenth."""
+    """Format "value ± error", rounded at the error's second digit or the value's fifteenth."""
     size = abs(value)
     if not (0 < error < math.inf and size < math.inf):
         return f"{value:.6g} ± inf" if error else f"{value:.6g}"

@@ -82,7 +82,7 @@ def conjugate(array: Array) -> Array:
 
 
 def quietly(array: Array) -> contextlib.AbstractContextManager[Any]:
-    """Without NumPy's warnings of overflow. Torch has none, and cannot compile their switch."""
+    """Silence NumPy's overflow warnings. Torch has none, and cannot compile the switch."""
     return contextlib.nullcontext() if is_torch(array) else np.errstate(all="ignore")
 
 

@@ -85,7 +85,7 @@ class TorchFFT(_Builtin):
 
 
 class ComplexOnlyTorchFFT(TorchFFT):
-    """For torch's compilers before 2.8, which have no real FFT for sizes that vary."""
+    """Real FFTs by complex ones, as torch's compilers before 2.8 need for sizes that vary."""
 
     def rfft(self, x: Array, axis: int, workers: int) -> Array:
         torch = sys.modules["torch"]

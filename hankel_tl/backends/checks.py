@@ -88,7 +88,7 @@ def unmasked(data: Any, name: str) -> tuple[Any, np.ndarray | None]:
 
 
 def _has_a_mask(data: Any) -> bool:
-    """Not `hasattr`, to which an xarray offers any coordinate of that name."""
+    """Test for a masked array. `hasattr` would also accept an xarray's coordinate "mask"."""
     return hasattr(type(data), "mask") or "mask" in getattr(data, "__dict__", ())
 
 

@@ -57,7 +57,7 @@ class Correlator:
             return self._finite(self._repairer(kernels, entrywise, result, accurate), kernels)
 
     def for_vectors(self, size: int, count: int) -> Callable[[np.ndarray], np.ndarray]:
-        """This call for NumPy vectors of one size, with what can be decided in advance decided."""
+        """Return a quicker `__call__` for NumPy vectors of one size, with its choices made once."""
         method, length = choose_method(self.signal, [(self.signal[:size], count)], "auto")
         if method != "auto" or length == 1:
             return lambda x: self([(x, count)])

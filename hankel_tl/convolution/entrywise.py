@@ -33,7 +33,7 @@ def direct_convolve(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> np.n
 
 
 def entrywise_convolve(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """The same entries as accurately, but by blocked FFTs where they are quicker."""
+    """Convolve to the accuracy of direct sums, by blocked FFTs where those are quicker."""
     return _by_rows(to_double(a), to_double(b), start, stop, DIRECT_BUDGET)
 
 

@@ -25,7 +25,7 @@ _SHORTEST_SPLIT = 6
 
 
 class _Tiling(NamedTuple):
-    """Of one level: so many tiles of `size` samples, which begin `step` apart."""
+    """The tiles of one level, each of `size` samples, which begin `step` apart."""
 
     tiles: int
     step: int
@@ -58,7 +58,7 @@ def _tilings(lengths: Sequence[int], reaches: Sequence[int], most: float) -> lis
 
 
 class Lags:
-    """For lags from `-reach` to `reach` along each level. There may be no level at all."""
+    """Correlations at lags from `-reach` to `reach` along each of zero or more levels."""
 
     def __init__(
         self, lengths: Sequence[int], reaches: Sequence[int], beside: int, channels: int
@@ -143,7 +143,7 @@ class Lags:
         return x
 
     def _inverse(self, x: Array, kept: Sequence[slice | Array], real: bool) -> Array:
-        """Only the `kept` places of each level, so that later levels have less to do."""
+        """Transform back, keeping only `kept` places of each level so that later ones do less."""
         fft = registry.fft_for(x)
         for axis, tiling, places in zip(self._axes, self._tilings, kept):
             if real and axis == self._axes[-1]:

@@ -21,7 +21,7 @@ _MULTIPLY, _COPY, _CALL = 0.05, 1.0, 100
 
 
 def nanoseconds(signal: Array, kernels: Sequence[tuple[Array, int]]) -> float:
-    """About how long `by_matrix_products` takes, or infinity if it does not apply."""
+    """Estimate the time of `by_matrix_products`, or give infinity if it does not apply."""
     operands = [signal, *(kernel for kernel, _ in kernels)]
     counts = [math.prod(x.shape[:-1]) for x in operands]
     if math.prod(counts) != math.prod(batch_shape(operands)) or any(n > 1 for _, n in kernels):
@@ -48,7 +48,7 @@ def _in_order(kernels: Sequence[tuple[Array, int]]) -> list[Array]:
 
 
 def _costs(rows: int, count: int, taps: int, length: int) -> tuple[float, float]:
-    """Of one product for each shift, and of one product with a copy of all the windows."""
+    """Estimate the times of one product for each shift, and of one with all windows copied."""
     multiplying = rows * count * taps * length * _MULTIPLY
     reading = taps * (rows + count) * length * _COPY / 3
     return multiplying + reading + length * _CALL, multiplying + rows * taps * length * _COPY

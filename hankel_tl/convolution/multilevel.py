@@ -37,7 +37,7 @@ class GridCorrelator:
         )
 
     def unchecked(self, kernel: Array) -> Array:
-        """The same by plain FFTs, accurate relative to the norms of the operands."""
+        """Correlate by plain FFTs, which is accurate relative to the norms of the operands."""
         return self._unflattened(self._correlator.spectra.correlate([(self._flattened(kernel), 1)]))
 
     def _flattened(self, values: Array) -> Array:

@@ -25,7 +25,7 @@ Map = Callable[[Array], Array]
 
 
 class Windows:
-    """For data of shape `(batch, *shape)`, and a window with an extent along each axis.
+    """The sliding windows of data of shape `(batch, *shape)`, with an extent along each axis.
 
     Along an axis with an extent of 1, the channels' matrices stand side by side. Along one that the
     window spans, the channels are inside it. The other axes are levels.
@@ -66,7 +66,7 @@ class Windows:
 
 
 def _reordered(matrices: Array, extents: Sequence[int], order: Sequence[int]) -> Array:
-    """With the axes of the window in another order, in the rows and the columns alike."""
+    """Permute the window's axes, in the matrices' rows and columns alike."""
     rows, columns = ([first + axis for axis in order] for first in (1, 1 + len(order)))
     split = matrices.reshape(-1, *extents, *extents)
     return permute(split, [0, *rows, *columns]).reshape(matrices.shape)
@@ -138,7 +138,7 @@ class _Trimmed:
         return namespace(x).concat(self._views_of_ends(x)).reshape(-1, *self._strip)
 
     def _by_places(self, matrices: Array, places: int) -> Array:
-        """With the row's and the column's place along this level as the first two axes."""
+        """Move the row's and the column's index along this level to the first two axes."""
         row = (self._earlier, places, self._channels)
         split = matrices.reshape(len(matrices), -1, *row, *row)
         return permute(split, [3, 6, 0, 1, 2, 4, 5, 7])

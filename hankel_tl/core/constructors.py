@@ -152,7 +152,7 @@ def _by_two_tables(poles: Array, coefficients: Array, length: int) -> Array:
 
 
 def _by_half_powers(poles: Array, coefficients: Array, length: int) -> Array:
-    """With a huge or tiny coefficient, a term can be in range though the power is not."""
+    """Compute c·pᵏ from half powers, since it can be in range where pᵏ is not."""
     k, total = namespace(poles).arange(length), 0
     for pole, coefficient in zip(poles, coefficients):
         halves = powers(pole, length // 2 + 1)

@@ -157,7 +157,7 @@ def relative_error(
 
 
 def _checked_mask(mask: Any, tensor: HankelTensor) -> HankelTensor:
-    """In the precision of the tensor."""
+    """Check the mask, and return it in the precision of the tensor."""
     if not isinstance(mask, HankelTensor) or mask._layout != tensor._layout:
         raise HankelValueError(
             f"mask must be a HankelTensor of shape {tensor.shape} and axes {tensor.axes}. Make it "

@@ -75,7 +75,7 @@ class Factorised:
         return tuple(len(factor) for factor in self.factors)
 
     def balanced(self) -> Factorised:
-        """The same tensor in double precision, with the scale of each column moved to the core."""
+        """Return this tensor in double precision, with each column's scale moved to the core."""
         core, factors, exponents = arrays.to_double(self.core), [], 0
         xp = arrays.namespace(core)
         for mode, factor in enumerate(map(arrays.to_double, self.factors)):
@@ -146,7 +146,7 @@ class Factorised:
         return parts
 
     def columns(self, which: slice) -> Factorised:
-        """Some of a CP tensor's terms."""
+        """Select some of a CP tensor's terms."""
         return Factorised(self.core[which], [factor[:, which] for factor in self.factors])
 
     def beside(self, other: Factorised) -> Factorised:
@@ -167,7 +167,7 @@ class Factorised:
         return Factorised(core, [self.factors[mode] for mode in order])
 
     def with_modes_multiplied(self, operands: Mapping[int, Array]) -> Factorised:
-        """Its mode products, which must leave two modes. A vector removes its mode."""
+        """Take mode products that leave at least two modes. A vector removes its mode."""
         core, *given = arrays.promote([self.core, *self.factors, *operands.values()])
         factors = dict(enumerate(given[: len(self.factors)]))
         for mode, operand in sorted(zip(operands, given[len(factors) :]), key=lambda x: -x[0]):
@@ -213,7 +213,7 @@ def _halves(count: int) -> tuple[slice, slice]:
 
 
 def _kind_in_tensorly_torch(tensor: Any) -> str | None:
-    """Its tensors are modules. A tensorised one stands for a matrix, so its factors do not fit."""
+    """Name a TensorLy-Torch module's factorisation. A tensorised matrix has none that fits."""
     is_theirs = any(kind.__module__.startswith("tltorch.") for kind in type(tensor).__mro__)
     if not is_theirs or hasattr(tensor, "tensorized_shape"):
         return None
@@ -276,7 +276,7 @@ class Train(Factorised):
 
 
 def _joined(values: Array, core: Array, entrywise: bool) -> Array:
-    """From shapes (..., r, m) and (r, s, n) to (..., s, m + n - 1), by convolving and summing."""
+    """Join shapes (..., r, m) and (r, s, n) into (..., s, m + n - 1), by convolving and summing."""
     (rank, count), length = values.shape[-2:], values.shape[-1] + core.shape[-1] - 1
     if count > _MOST_SHIFTS * rank:
         return sum(convolve(values[..., r, None, :], core[r], entrywise) for r in range(rank))

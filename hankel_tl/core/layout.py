@@ -150,7 +150,7 @@ class Layout:
         return counts
 
     def multiplicities_like(self, array: Array) -> Array:
-        """Those of all the modes, in double precision, in the library of `array`."""
+        """The multiplicities of all modes, in double precision and the library of `array`."""
         if not (arrays.is_torch(array) and arrays.is_compiling()):
             return arrays.in_library_of(self.multiplicities(), array)
         # A compiler follows neither our caches nor NumPy's flags.
@@ -183,4 +183,4 @@ class Layout:
 
 
 class _ModeError(HankelIndexError, ValueError):
-    """Like NumPy's AxisError, both an IndexError and a ValueError."""
+    """A bad mode number. Like NumPy's AxisError, it is an IndexError and a ValueError."""

@@ -58,7 +58,7 @@ def accepts(function: Callable[..., Any], n_args: int, keywords: tuple[str, ...]
 
 
 def array_method(structured: F) -> F:
-    """For a method that arrays have too. Arguments that it does not take go to the dense form."""
+    """Decorate a method that arrays have too, so that other arguments go to the dense form."""
 
     @wraps(structured)
     def method(self: LazyArray, *args: Any, **kwargs: Any) -> Any:
@@ -292,22 +292,22 @@ class LazyArray:
 
     @array_method
     def copy(self) -> Any:
-        """As `clone`."""
+        """Return a copy that keeps the structure, as `clone` does."""
         return self.clone()
 
     @array_method
     def astype(self, dtype: Any) -> Any:
-        """The same values as float32, float64, complex64 or complex128, of NumPy or torch."""
+        """Convert to float32, float64, complex64 or complex128, of NumPy or torch."""
         return OPERATIONS["astype"](self, dtype)
 
     @array_method
     def to(self, *args: Any, **kwargs: Any) -> Any:
-        """As `torch.Tensor.to`: the same values in torch, with another dtype or device."""
+        """Convert to torch with another dtype or device, as `torch.Tensor.to` does."""
         return OPERATIONS["to"](self, args, kwargs)
 
     @array_method
     def cpu(self) -> Any:
-        """The same values in the computer's main memory."""
+        """Move the values to the computer's main memory."""
         return self.to("cpu") if arrays.is_torch(self._template) else self
 
     @property
@@ -325,7 +325,7 @@ class LazyArray:
 
     @array_method
     def unsqueeze(self, dim: int) -> Any:
-        """The same with a new mode of size 1."""
+        """Insert a mode of size 1."""
         return OPERATIONS["new_mode"](self, dim)
 
     @array_method
@@ -343,17 +343,17 @@ class LazyArray:
 
     @array_method
     def double(self) -> Any:
-        """The same values in double precision. Complex ones stay complex."""
+        """Convert to double precision. Complex values stay complex."""
         return self.astype("complex128" if arrays.is_complex(self._template) else "float64")
 
     @array_method
     def float(self) -> Any:
-        """The same values in single precision. Complex ones stay complex."""
+        """Convert to single precision. Complex values stay complex."""
         return self.astype("complex64" if arrays.is_complex(self._template) else "float32")
 
     @array_method
     def detach(self) -> Any:
-        """The same values with no gradient."""
+        """Return these values with no gradient."""
         return OPERATIONS["elementwise"](arrays.detach, self)
 
     @property
@@ -373,7 +373,7 @@ class LazyArray:
 
     @array_method
     def transpose(self, *axes: Any) -> Any:
-        """As `permute`, except that with a torch generator two modes are swapped, as in torch."""
+        """Permute the modes. With a torch generator, swap two of them, as torch does."""
         if len(axes) == 2 and arrays.is_torch(self._template):
             return OPERATIONS["swapaxes"](self, *axes)
         return self.permute(*axes)

@@ -36,7 +36,7 @@ _BLOCK_ENTRIES = 2**16
 
 
 def masked_energy(model: Factorised, mask: Array, layout: Layout) -> Array:
-    """For the mask's generator, in the library and dtype of the model."""
+    """Sum mask · |model|² from the mask's generator, in the model's library and dtype."""
     return _masked_product(model, model, mask, layout)
 
 

@@ -99,7 +99,7 @@ def contract(
 
 
 def _growth(layout: Layout, axis: int, vectors: Mapping[int, Array]) -> float:
-    """By how much contracting an axis multiplies the entries. The least goes first."""
+    """The factor by which contracting an axis multiplies the entries. The least goes first."""
     group = layout.groups[axis]
     rows = math.prod(batch_shape([vectors[mode] for mode in group if mode in vectors]))
     left = span(layout.shape[mode] for mode in group if mode not in vectors)

@@ -75,7 +75,7 @@ class HankelSum(LazyArray):
         return HankelSum(terms, tuple(self.shape[mode] for mode in order))
 
     def _contracted(self, vectors: Mapping[int, Array]) -> Array:
-        """As `Term.contracted`."""
+        """Contract every term with these vectors, as `Term.contracted` does, and add up."""
         for vector in vectors.values():
             checks.check_finite(vector, "An operand")
         with arrays.quietly(self._template):

@@ -76,7 +76,7 @@ class HankelTensor(LazyArray):
         return cls.__new__(cls)._adopt(Cache(_frozen(generator)), layout)
 
     def _viewed(self, layout: Layout) -> HankelTensor:
-        """The same generator, and its spectra, under another layout."""
+        """View this generator, and its cached spectra, under another layout."""
         return HankelTensor.__new__(HankelTensor)._adopt(self._cache, layout)
 
     @classmethod
@@ -293,7 +293,7 @@ class HankelTensor(LazyArray):
         return self.with_order(2)
 
     def to_backend(self, name: str) -> HankelTensor:
-        """The same tensor with its generator in "numpy" or "pytorch"."""
+        """Return this tensor with its generator in "numpy" or "pytorch"."""
         check_choice(name, "name", ("numpy", "pytorch"))
         if name == "pytorch":
             return HankelTensor._of(arrays.to_torch(self.generator), self._layout)

@@ -176,7 +176,7 @@ class ScaledMatrix:
 
     @cached_property
     def exact_rank(self) -> int | None:
-        """For entries that show no rounding: the rank if they are strong, or else -1."""
+        """The exact rank if the entries are strong, or else -1. None if they look rounded."""
         if len(self.h) > MAX_LENGTH or not looks_exact(self.h, self.precision):
             return None
         steps = Elimination([Fraction(entry) for entry in self.h.tolist()])

@@ -20,7 +20,7 @@ _SMALL = 2**14
 
 
 def is_better_dense(tensor: HankelTensor, other: Array) -> bool:
-    """It is also so where only the dense product takes the input: an empty or non-finite one."""
+    """Whether to form a tensor that fits: if small, or if the operand is empty or not finite."""
     if not limits.fits(tensor._dense_bytes):
         return False
     return tensor.numel() <= _SMALL or 0 in other.shape or not arrays.is_finite(other)

@@ -203,7 +203,7 @@ def torch_lstsq(matrix: Any, b: Any, rcond: float | None = None, *, driver: str 
 
 @implements("qr")
 def qr(matrix: Any, mode: str = "reduced") -> Any:
-    """Of a tall unfolding past the dense limit. Q repeats its rows as the matrix does."""
+    """Factorise a tall unfolding past the dense limit. Q repeats its rows as the matrix does."""
     if not isinstance(matrix, Unfolding) or mode != "reduced" or limits.fits(matrix._dense_bytes):
         return NotImplemented
     tensor, (rows, columns) = matrix.tensor, matrix.merged_shape

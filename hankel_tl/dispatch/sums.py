@@ -157,7 +157,7 @@ def _as_operand(value: Any) -> Any:
 
 
 def _lazily(function: Callable[..., Any], first: Any, second: Any = None) -> Any:
-    """For tensors of one shape, of which one is a sum, and numbers."""
+    """Apply an arithmetic function to a lazy sum and a number or a tensor of its shape."""
     if function is operator.neg:
         return first._scaled(-1)
     if function in (operator.add, operator.sub) and second is not None:

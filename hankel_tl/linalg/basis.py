@@ -148,6 +148,6 @@ class Basis:
 
 
 def random_vector(random: np.random.Generator, like: np.ndarray) -> np.ndarray:
-    """Of about unit length, and of the length and dtype of the rows of `like`."""
+    """Draw a vector of about unit norm, with the length and dtype of the rows of `like`."""
     count = like.shape[1] * like.itemsize // 8
     return ((random.random(count) - 0.5) * math.sqrt(12 / count)).view(like.dtype)

@@ -61,7 +61,7 @@ class Matrices(Protocol):
 
 
 class BatchTriplets(NamedTuple):
-    """Each matrix is about `left.mT @ diag(values) @ right`, with orthonormal rows."""
+    """Truncated SVDs: each matrix ≈ `left.mT @ diag(values) @ right`, with orthonormal rows."""
 
     left: Array
     values: Array
@@ -84,7 +84,7 @@ class BatchTriplets(NamedTuple):
 def leading_terms(
     matrices: Matrices, rank: int, tol: float = 0, noise_share: float = 0
 ) -> BatchTriplets:
-    """Terms whose residuals are below `tol` times their values, or rounding.
+    """Find singular triplets to a residual of `tol` times their values, or rounding.
 
     They may also reach `noise_share` times the next value, for a caller to whom that is noise.
     """
@@ -141,7 +141,7 @@ def _all_terms(matrices: Matrices) -> BatchTriplets:
 
 
 def _random_rows(matrices: Matrices, count: int) -> Array:
-    """The same for every matrix, so that none depends on its place in the batch."""
+    """Draw one start for all matrices, so that none depends on its place in the batch."""
     return arrays.fixed_noise((1, count, matrices.shape[2]), matrices.template)
 
 
@@ -230,7 +230,7 @@ class _Bases:
             x = vectors[:, j : j + 1]
             if j:
                 x, coordinates[:, j : j + 1, count:stop] = _project_out(x, basis[:, count:stop])
-            x = x + self._way_on(length)
+            x = x + self._restart_after_breakdown(length)
             for _ in range(_MAX_PASSES):
                 x, removed = _project_out(x, basis[:, :stop])
                 coordinates[:, j : j + 1, :stop] += removed
@@ -241,7 +241,7 @@ class _Bases:
             basis[:, stop] = x[:, 0] * (1 / size)
         return coordinates
 
-    def _way_on(self, length: int) -> Array:
+    def _restart_after_breakdown(self, length: int) -> Array:
         """Noise at the level of rounding, which leads on from an invariant subspace.
 
         A shifted copy of earlier noise would not do, since a sparse Hankel matrix is a shift too.
@@ -278,5 +278,5 @@ def _project_out(vectors: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def _norms(rows: Array) -> Array:
-    """Of a batch of single rows, with the shape (batch, 1)."""
+    """The 2-norms of a batch of single rows, with the shape (batch, 1)."""
     return (conjugate(rows) @ rows.mT).real[:, 0] ** 0.5

@@ -62,12 +62,12 @@ class Eigenpairs(NamedTuple):
         return kept, namespace(kept).where(is_tied, kept[:, -1], self.squares[:, rank] ** 0.5)
 
     def projector(self, rank: int, gains: Array | float = 1.0) -> Array:
-        """Onto the leading vectors. `gains`, of shape (batch, 1, rank), scales each."""
+        """Return V diag(gains) Vᴴ for the leading vectors V. `gains` is (batch, 1, rank)."""
         kept = self.vectors[..., :rank]
         return (kept * gains) @ conjugate(kept).mT
 
     def gradient_of_projector(self, rank: int, cotangent: Array, tie: Array) -> Array:
-        """With respect to the Gram matrix, for a Hermitian cotangent.
+        """Carry a Hermitian cotangent of the projector on `rank` vectors back to the Gram matrix.
 
         Only turns between a kept and a dropped vector change the projector, so kept values may be
         equal. Singular values that are within `tie` across the cut pass nothing.

@@ -157,14 +157,14 @@ class _Lanczos:
 
 
 class _Bordered(_Lanczos):
-    """For a symmetric matrix below one more row. It cannot restart, so it may give up."""
+    """Lanczos for a symmetric matrix below one more row. It cannot restart, so may give up."""
 
     def __init__(self, border: Border, rank: int, tol: float, random: np.random.Generator) -> None:
         self.row, none = border.row, np.empty((0, len(border.row)), border.row.dtype)
         super().__init__(border.square, rank, Triplets(none, np.empty(0), none), tol, random)
 
     def _wanted_steps(self, affordable: int) -> int:
-        """Giving up wastes every step, and values among those of noise take many."""
+        """Allow ample steps: giving up wastes them all, and values in noise take many."""
         return max(2 * self.rank + 20, min(10 * self.rank + 60, affordable))
 
     def _start(self) -> None:

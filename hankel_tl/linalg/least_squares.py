@@ -35,7 +35,7 @@ _SLIGHT = 1e-2
 
 
 class Step(NamedTuple):
-    """Each field has an entry for each problem, or is a scalar if there is one problem."""
+    """A proposed step. Each field has an entry for each problem, or is a scalar for one."""
 
     change: Any
     predicted: Any

@@ -44,7 +44,7 @@ def may_hide_a_value(
     random: np.random.Generator,
     tick: Tick,
 ) -> bool:
-    """The same for any value from `copy` up."""
+    """Test whether Lanczos may have missed a singular value of `copy` or more."""
     sizes = abs(found.values)
     floor, largest, copy = _floor(sizes, tol), float(sizes[0]), float(copy)
     if matrix.squared_norm * (1 + 1e-12) - sizes @ sizes < copy**2:
@@ -87,6 +87,6 @@ def may_hide_a_value(
 
 
 def _least_stretch(of_one: complex, of_i: complex) -> float:
-    """Of the real-linear map of the plane that takes 1 and i to these."""
+    """The least singular value of the real-linear map that takes 1 and i to these numbers."""
     linear, mirrored = abs(of_one - 1j * of_i) / 2, abs(of_one + 1j * of_i) / 2
     return abs((of_one.conjugate() * of_i).imag) / (linear + mirrored + TINY)

@@ -71,7 +71,7 @@ class Triplets(NamedTuple):
         )
 
     def as_svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`U`, `s` and `Vh`."""
+        """Return `U`, `s` and `Vh`, as NumPy's SVD does."""
         negative = self.values < 0
         right = self.right * np.where(negative, -1, 1)[:, None] if negative.any() else self.right
         return self.left.T, abs(self.values), right

@@ -100,6 +100,6 @@ def solved(reduction: Reduction, size: int) -> Projection:
 
 
 def squared_norms(values: np.ndarray) -> np.ndarray:
-    """One for each problem."""
+    """The sum of |x|² over all axes but the first, so one for each problem."""
     flat = values.reshape(len(values), -1)
     return np.vecdot(flat, flat).real

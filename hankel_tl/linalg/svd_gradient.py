@@ -39,7 +39,7 @@ def of_factors(
     right: Array,
     pairs: Eigenpairs | None = None,
 ) -> tuple[Array, Array]:
-    """For cotangents of the `terms`. Rotations among equal values are taken to change nothing."""
+    """Differentiate U, S and V. Rotations among equal values are taken to change nothing."""
     terms, xp = _without_zeros(terms), namespace(values)
     sizes, tiny = terms.values, tie(terms.values)[..., None]
     # U and V are left.mT and right.mH.
@@ -55,7 +55,7 @@ def of_factors(
 def of_truncation(
     matrices: Matrices, terms: BatchTriplets, times_right: Array, times_left: Array
 ) -> tuple[Array, Array]:
-    """For a cotangent G of the terms' sum, given as G times each `right` and Gᵀ times each `left`.
+    """Differentiate the terms' sum, for a cotangent G given as G·`right` and Gᵀ·`left`.
 
     Nothing here divides by a difference of kept values, so they may be equal.
     """
@@ -71,7 +71,7 @@ def tie(values: Array) -> Array:
 
 
 def ties_with_next(values: Array, following: Array) -> Array:
-    """Where the kept terms are not determined, so that there is no gradient."""
+    """Mark where the last kept value ties with the next, so that there is no gradient."""
     last, tiny = values[:, -1], tie(values)[:, 0]
     return (last - following <= tiny) & (last > tiny)
 
@@ -82,7 +82,7 @@ def ties_within(terms: BatchTriplets) -> Array:
 
 
 def loses_a_term(terms: BatchTriplets) -> Array:
-    """Where a value is more than rounding, yet too near it for its vectors to pass a gradient."""
+    """Mark where a value is above rounding, yet too near it for its vectors to pass a gradient."""
     values, rounding = terms.values, negligible(terms.values)
     return ((values > rounding) & (values <= _TIE * rounding)).any(-1)
 

@@ -47,7 +47,7 @@ _SKETCH = 64
 
 
 class HankelSolver:
-    """For a generator of odd length and of about size 1. It keeps what worked for later solves."""
+    """A solver for a generator of odd length and size near 1. It reuses what worked before."""
 
     def __init__(self, h: np.ndarray) -> None:
         self.h, self.size = h, (len(h) + 1) // 2
@@ -92,7 +92,7 @@ class HankelSolver:
         return max(parts, key=lambda part: abs(part).max())
 
     def has_condition_below(self, limit: float) -> bool:
-        """By the power method on the matrix and its inverse. A close call counts as no."""
+        """Estimate ‖A‖‖A⁻¹‖ by the power method, and compare it. A close call counts as no."""
         forward = backward = self._random_vectors(1)[0]
         growth = 0.0
         for step in range(1, _MAX_POWER_STEPS + 1):
@@ -109,7 +109,7 @@ class HankelSolver:
         return False
 
     def _random_vectors(self, count: int) -> np.ndarray:
-        """Rows of length 1."""
+        """Draw random rows of unit norm."""
         rows = np.random.default_rng(0).standard_normal((count, self.size)).astype(self.h.dtype)
         return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 

@@ -73,7 +73,7 @@ def _steps(windows: np.ndarray) -> np.ndarray:
 
 
 def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Of 2 × 2 matrices, at each frequency."""
+    """Multiply 2 × 2 matrices, at each frequency."""
     return a[:, :1] * b[0] + a[:, 1:] * b[1]
 
 

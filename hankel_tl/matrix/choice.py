@@ -2,7 +2,7 @@
 
 | Route | Where | Wins for |
 | --- | --- | --- |
-| Gram matrix of a batch, by filters | `squared` | One short side: see `is_quicker_squared` |
+| Gram matrix of a batch, by filters | `squared` | One short side: see `is_quicker_by_gram` |
 | Gram matrix of one matrix | `triplets_of_one` | One short side, with weights or a mask |
 | Dense SVD or `eigh` | `linalg.dense` | A small matrix, or a rank above a third of its size |
 | Lanczos, bidiagonal | `linalg.lanczos` | One matrix with two long sides |
@@ -58,16 +58,16 @@ def by_gram_if_accurate(
 
 
 def is_quicker_together(generators: Array, rank: int) -> bool:
-    """For a batch. Torch always takes the batched solver, which stays on its device."""
+    """Whether the batched solver beats a loop. Torch always takes it, to stay on its device."""
     if is_torch(generators):
         return True
     return len(generators) > 1 and generators[0].size * rank < _ALONE_FROM
 
 
-def is_quicker_squared(
+def is_quicker_by_gram(
     shape: Sequence[int], window: Sequence[int], itemsize: int, rank: int, products: int = 0
 ) -> bool:
-    """Than Lanczos iterations or so many products, for a generator and the matrix's short side.
+    """Whether the Gram route should cost less than Lanczos, or than `products` products.
 
     The size of the batch has no say, so that no answer depends on the others.
     """
@@ -77,12 +77,12 @@ def is_quicker_squared(
 
 
 def product_seconds(n_bytes: int) -> float:
-    """Of a matrix and a vector, for a generator of this size."""
+    """Estimate the time of one matrix-vector product, for a generator of this size."""
     return 3e-5 + 2e-9 * n_bytes
 
 
 def windows_seconds(shape: Sequence[int], window: Sequence[int], itemsize: int) -> float:
-    """Of the Gram matrix by `convolution.windows`."""
+    """Estimate the time of forming the Gram matrix by `convolution.windows`."""
     matrix_bytes = math.prod(window) ** 2 * itemsize
     if not limits.fits(4 * matrix_bytes):
         return math.inf

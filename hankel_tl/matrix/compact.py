@@ -75,7 +75,7 @@ class CompactMatrix:
         rows: Sequence[int],
         kept: np.ndarray | None = None,
     ) -> None:
-        """`kept` is a mask of the merged columns. The others count as zero."""
+        """Merge the repeated rows and columns. Columns outside the mask `kept` count as zero."""
         values = arrays.on_host(generator)
         peak = float(abs(values).max())
         checks.check_finite(np.array(peak), "The generator")
@@ -177,7 +177,7 @@ class CompactMatrix:
         return lambda x: target.weighted(correlated(source.weighted(x)))
 
     def _correlated_series(self, size: int, x: np.ndarray) -> np.ndarray:
-        """With nothing but the FFTs, since Python would take half of a short product's time."""
+        """Multiply by bare FFTs, since Python would take half of a short product's time."""
         transform, spectrum = self._spectrum
         return transform.convolve(x[::-1], 1, spectrum, size - 1, len(self._values))
 

@@ -14,17 +14,17 @@ from hankel_tl.linalg.batched_svd import BatchTriplets
 from hankel_tl.linalg.gram import TOLERANCE, Eigenpairs
 from hankel_tl.linalg.svd_gradient import tie
 from hankel_tl.matrix.choice import by_gram_if_accurate
-from hankel_tl.matrix.squared import Squared
+from hankel_tl.matrix.squared import GramForm
 from hankel_tl.matrix.truncation import Truncation, warn_of_ties
 
 
-def filter_for(records: Array, window: Sequence[int], rank: int) -> ByTerms | BySquaring:
-    """For records of shape (batch, *lengths), and a window with an extent for each length."""
+def filter_for(records: Array, window: Sequence[int], rank: int) -> ByTerms | ByGram:
+    """Choose the quicker low-rank filter for records of shape (batch, *lengths)."""
     positions = (n - w + 1 for n, w in zip(records.shape[1:], window))
     layout = Layout((*window, *positions), 2 * tuple(range(len(window))))
     truncation = Truncation(layout, len(window), rank)
     squared = truncation.squared(records)
-    return BySquaring(squared, truncation) if squared else ByTerms(truncation)
+    return ByGram(squared, truncation) if squared else ByTerms(truncation)
 
 
 class ByTerms:
@@ -43,10 +43,10 @@ class ByTerms:
         return (self.truncation.gradient_of_average(records, BatchTriplets(*terms), cotangent),)
 
 
-class BySquaring:
-    """Records that squaring would blur, or that are not finite, are done again `ByTerms`."""
+class ByGram:
+    """The low-rank filter by Gram matrices. Where that is inaccurate, `ByTerms` takes over."""
 
-    def __init__(self, squared: Squared, truncation: Truncation) -> None:
+    def __init__(self, squared: GramForm, truncation: Truncation) -> None:
         self.squared, self.rank, self.fallback = squared, truncation.rank, ByTerms(truncation)
 
     def saved(self, records: Array) -> Eigenpairs:
@@ -97,7 +97,7 @@ class BySquaring:
 
 
 def _scaled(records: Array) -> tuple[Array, Array]:
-    """In double precision with peaks of 1, and the peaks. One that is not finite becomes zero."""
+    """Return double-precision records with peaks of 1, and the peaks. Non-finite ones become 0."""
     xp, x = namespace(records), arrays.to_double(records)
     peaks = xp.max(abs(x), axis=tuple(range(1, x.ndim)), keepdims=True)
     is_usable = xp.isfinite(peaks) & (peaks > 0)

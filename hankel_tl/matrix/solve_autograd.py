@@ -14,7 +14,7 @@ from hankel_tl.matrix.solving import solve
 
 
 class Solve(torch.autograd.Function):
-    """For a generator and rows of right-hand sides, of one dtype."""
+    """The differentiable solve, of a generator and rows of right-hand sides of one dtype."""
 
     @staticmethod
     def forward(h: Tensor, b: Tensor) -> Tensor:

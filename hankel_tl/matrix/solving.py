@@ -57,7 +57,7 @@ class ExactlySingular(SingularMatrixError):
 
 
 def solve(h: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """For a square matrix's generator, and a row of `b` for each right-hand side."""
+    """Solve H x = b for each row of `b`, given the square matrix's generator."""
     size = b.shape[1]
     if not limits.fits(size**2 * h.itemsize):
         x, share = _by_iteration(h, b)
@@ -241,7 +241,7 @@ def least_squares(
 
 
 def _places(layout: Layout, modes: Iterable[int]) -> np.ndarray:
-    """Where each index of these modes stands in `CompactMatrix`, which follows the generator."""
+    """Map each index of these modes to its place in `CompactMatrix`, in generator order."""
     side = layout.select(list(modes))
     numbers = np.arange(math.prod(side.shape)).reshape(side.generator_shape)
     return expand(numbers, side, side.dense).ravel()

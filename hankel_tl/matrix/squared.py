@@ -20,14 +20,14 @@ from hankel_tl.backends.arrays import Array, conjugate
 from hankel_tl.convolution.windows import Windows
 from hankel_tl.core.layout import Layout
 from hankel_tl.linalg.gram import Eigenpairs
-from hankel_tl.matrix.choice import is_quicker_squared
+from hankel_tl.matrix.choice import is_quicker_by_gram
 from hankel_tl.matrix.compact import sides
 from hankel_tl.matrix.stack import in_blocks
 
 
 @dataclass(frozen=True)
-class Squared:
-    """Generators are of about size 1, with a leading axis for the batch. Gradients need double."""
+class GramForm:
+    """The Gram form X Xᴴ of a batch of generators of size near 1. Gradients need float64."""
 
     layout: Layout
     windows: Windows
@@ -37,14 +37,14 @@ class Squared:
     @classmethod
     def if_quicker(
         cls, layout: Layout, rows: Sequence[int], rank: int, like: Array, products: int = 0
-    ) -> Squared | None:
-        """Than Lanczos iterations, or than so many products with the matrix."""
+    ) -> GramForm | None:
+        """Return the Gram form if it should cost less than Lanczos or `products` products."""
         both = sides(layout, rows)
         if any(side.weights is not None for side in both):
             return None
         short, shape = min(both, key=lambda side: side.size), layout.generator_shape
         itemsize = 16 if arrays.is_complex(like) else 8
-        if not is_quicker_squared(shape, short.spans, itemsize, rank, products):
+        if not is_quicker_by_gram(shape, short.spans, itemsize, rank, products):
             return None
         return cls(layout, Windows(shape, short.spans), short is both[1])
 

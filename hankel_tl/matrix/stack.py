@@ -23,7 +23,7 @@ _GROUP_ENTRIES = 2**19
 
 
 def in_blocks(count: int, entries: int) -> Iterator[slice]:
-    """Blocks of about equal size, for `count` problems of so many entries each."""
+    """Blocks of about equal size, as slices of `count` problems with these entries each."""
     step = -(-count // max(-(-count * entries // _BLOCK_ENTRIES), 1))
     return (slice(start, start + step) for start in range(0, count, max(step, 1)))
 
@@ -44,7 +44,7 @@ class HankelStack:
 
     @classmethod
     def of(cls, generators: Array, layout: Layout, rows: Sequence[int]) -> HankelStack:
-        """For generators of shape (batch, *layout.generator_shape), whose entries are finite."""
+        """Stack finite generators of shape (batch, *layout.generator_shape)."""
         xp, flat = namespace(generators), generators.reshape(len(generators), -1)
         peaks = xp.max(abs(flat), axis=1, keepdims=True)
         flat = flat / xp.where(peaks > 0, peaks, 1.0)
@@ -88,7 +88,7 @@ class HankelStack:
         return self._on_the_grid(total)
 
     def _groups(self, rows: Array) -> Iterator[slice]:
-        """Each vector is padded to the generator's size, so only so many are at once."""
+        """Split the vectors into groups that fit in memory once padded for the FFT."""
         step = max(_GROUP_ENTRIES // self.transform.length, 2)
         return (slice(start, start + step) for start in range(0, max(rows.shape[1], 1), step))
 

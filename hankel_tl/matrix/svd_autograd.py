@@ -34,7 +34,7 @@ def differentiable_terms(generators: Tensor, truncation: Truncation) -> BatchTri
 def with_gradients(
     generators: Tensor, truncation: Truncation, terms: BatchTriplets
 ) -> BatchTriplets:
-    """Terms that are already known, as functions of the generators."""
+    """Attach gradients with respect to the generators to terms that are already known."""
     left, values, right = _Terms.apply(truncation, generators, *terms)
     return terms._replace(left=left, values=values, right=right)
 
@@ -168,7 +168,7 @@ def _by_dense_svd(
     generators: Tensor,
     *grads: Tensor,
 ) -> Tensor:
-    """The same gradient in operations that torch can differentiate again."""
+    """Compute the gradient by a dense SVD, in operations that torch can differentiate again."""
     layout, rank = truncation.layout, truncation.rank
     if not limits.fits(known[:, 0].numel() * grads[2].shape[2] * known.itemsize):
         _Opaque.backward(None)

@@ -16,7 +16,7 @@ from hankel_tl.linalg import svd_gradient
 from hankel_tl.linalg.batched_svd import BatchTriplets, leading_terms
 from hankel_tl.linalg.gram import Eigenpairs
 from hankel_tl.matrix.choice import by_gram_if_accurate
-from hankel_tl.matrix.squared import Squared
+from hankel_tl.matrix.squared import GramForm
 from hankel_tl.matrix.stack import HankelStack, in_blocks
 
 _FAINT = 1e-4
@@ -32,17 +32,17 @@ class Truncation:
     def stack(self, generators: Array) -> HankelStack:
         return HankelStack.of(generators, self.layout, range(self.split))
 
-    def squared(self, like: Array) -> Squared | None:
-        return Squared.if_quicker(self.layout, range(self.split), self.rank, like)
+    def squared(self, like: Array) -> GramForm | None:
+        return GramForm.if_quicker(self.layout, range(self.split), self.rank, like)
 
     def terms(self, generators: Array) -> BatchTriplets:
-        """Of the merged matrices. A generator that is not finite gets NaN, and affects no other."""
+        """Truncate the merged matrices. A non-finite generator gets NaN, and affects no other."""
         xp, squared = namespace(generators), self.squared(generators)
 
         def of_block(block: Array) -> BatchTriplets:
             finite = xp.isfinite(block.reshape(len(block), -1)).all(-1)
             block = xp.where(finite[(..., *[None] * (block.ndim - 1))], block, 0)
-            found = self._by_squaring(block, squared) if squared else self._by_lanczos(block)
+            found = self._by_gram(block, squared) if squared else self._by_lanczos(block)
             return found._replace(
                 values=xp.where(finite[:, None], found.values, xp.nan),
                 following=xp.where(finite, found.following, xp.nan),
@@ -60,7 +60,7 @@ class Truncation:
         stack = self.stack(generators)
         return _times(leading_terms(stack, self.rank), stack.norms)
 
-    def _by_squaring(self, generators: Array, squared: Squared) -> BatchTriplets:
+    def _by_gram(self, generators: Array, squared: GramForm) -> BatchTriplets:
         stack, rank = self.stack(arrays.to_double(generators)), self.rank
         pairs = _eigenpairs(squared, generators, stack.norms)
 
@@ -116,7 +116,7 @@ class Truncation:
     def gradient_of_average(
         self, generators: Array, terms: BatchTriplets, cotangent: Array
     ) -> Array:
-        """Terms that single precision can barely see are found again in double."""
+        """Differentiate the averaged truncation, in double if a term is too faint for single."""
         if not arrays.is_single(generators):
             _warn_of_lost_terms(terms)
             return self._gradient_of_average(generators, terms, cotangent)
@@ -150,7 +150,7 @@ class Truncation:
         return stack, terms._replace(values=terms.values / _nonzero(stack.norms))
 
     def _empty_stack(self, like: Array) -> HankelStack:
-        """For `entry_sums`, which needs only the shapes."""
+        """Build a stack with no values, for `entry_sums`, which needs only the shapes."""
         shape = (1, *self.layout.generator_shape)
         return self.stack(namespace(like).zeros(shape, dtype=like.dtype, device=like.device))
 
@@ -179,8 +179,8 @@ def _times(terms: BatchTriplets, norms: Array) -> BatchTriplets:
     return terms._replace(values=terms.values * norms, following=terms.following * norms[:, 0])
 
 
-def _eigenpairs(squared: Squared, generators: Array, norms: Array) -> Eigenpairs:
-    """Of the matrices divided by their norms."""
+def _eigenpairs(squared: GramForm, generators: Array, norms: Array) -> Eigenpairs:
+    """Diagonalise the Gram matrices of the matrices divided by their norms."""
     return squared.eigenpairs(
         arrays.to_double(generators).reshape(len(norms), -1) / _nonzero(norms)
     )

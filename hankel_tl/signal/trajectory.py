@@ -28,7 +28,7 @@ from hankel_tl.linalg.batched_svd import BatchTriplets
 from hankel_tl.linalg.gram import TOLERANCE, Eigenpairs
 from hankel_tl.linalg.operator import Triplets
 from hankel_tl.matrix.compact import CompactMatrix
-from hankel_tl.matrix.squared import Squared
+from hankel_tl.matrix.squared import GramForm
 from hankel_tl.matrix.stack import HankelStack
 from hankel_tl.progress import Tick
 from hankel_tl.signal.records.record import Frame
@@ -44,7 +44,7 @@ def shrunk(values: np.ndarray, following: np.ndarray | float) -> np.ndarray:
 
 
 def filtered(
-    squared: Squared, problems: np.ndarray, pairs: Eigenpairs, rank: int, noise: np.ndarray
+    squared: GramForm, problems: np.ndarray, pairs: Eigenpairs, rank: int, noise: np.ndarray
 ) -> np.ndarray:
     """Each problem's leading terms, `shrunk` for noise of this singular value, and averaged."""
     values = pairs.values(rank)[0]
@@ -54,7 +54,7 @@ def filtered(
 
 @dataclass(frozen=True)
 class Trajectory:
-    """For data of shape `(channels, *lengths)`. The channels' matrices stand side by side."""
+    """The delay matrix of `(channels, *lengths)` data, with the channels side by side."""
 
     channels: int
     window: tuple[int, ...]
@@ -88,7 +88,7 @@ class Trajectory:
         return self._layout(1).multiplicities()
 
     def matrix(self, data: np.ndarray, columns: np.ndarray | None = None) -> CompactMatrix:
-        """`columns` is a mask of those to keep. The others are zero."""
+        """Build the delay matrix. Columns outside the mask `columns` count as zero."""
         generator, rows = data[0] if self.channels == 1 else data, range(len(self.window))
         return CompactMatrix(generator, self._layout(self.channels), rows, columns)
 
@@ -100,10 +100,10 @@ class Trajectory:
         layout, rows = self._layout(self.channels), range(len(self.window))
         return HankelStack.of(problems.reshape(-1, *layout.generator_shape), layout, rows)
 
-    def squared(self, rank: int, like: np.ndarray, products: int = 0) -> Squared | None:
+    def squared(self, rank: int, like: np.ndarray, products: int = 0) -> GramForm | None:
         """The matrices' other form, if it is quicker than Lanczos or than so many products."""
         rows = range(len(self.window))
-        return Squared.if_quicker(self._layout(self.channels), rows, rank, like, products)
+        return GramForm.if_quicker(self._layout(self.channels), rows, rank, like, products)
 
     def averaged_stack(
         self, stack: HankelStack, terms: BatchTriplets, values: np.ndarray

@@ -80,7 +80,7 @@ class Equations:
 
     @cached_property
     def rounding(self) -> float:
-        """The same if they are not exact. In single precision, the angle k x has k roundings."""
+        """The relative rounding of inexact entries. In float32, cos(k x) has k roundings."""
         angles = len(self.h) * float(self.precision.eps) if self.precision.bits == 32 else 0
         return entry_noise(abs(self.given), self.precision) + angles
 
@@ -133,7 +133,7 @@ class Equations:
         return values, abs(errors).max(axis=-1) / sizes
 
     def newton(self, x: np.ndarray, steps: int, tick: Tick = silent) -> np.ndarray:
-        """For each row, the iterate with the smallest error. Steps are damped far from a root."""
+        """Run Newton's method, damped far from a root, and return each row's best iterate."""
         x = x / np.linalg.norm(x, axis=-1, keepdims=True)
         best, least, active = x.copy(), np.full(len(x), np.inf), np.arange(len(x))
         lengths = np.full(len(x), np.inf)

@@ -222,7 +222,7 @@ def _solutions(matrices: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _tracked(homotopy: _Homotopy, starts: np.ndarray, aim: float) -> tuple[np.ndarray, np.ndarray]:
-    """Where each path got to, and how much of the way was left."""
+    """Follow the paths, and return where each got to and how much of the way was left."""
     points, left = starts.copy(), np.ones(len(starts))
     steps, active = np.full(len(starts), _FIRST_STEP), np.arange(len(starts))
     for _ in range(_MAX_STEPS):

@@ -42,7 +42,7 @@ def eigenpairs(equations: Equations) -> list[HostEigenpair]:
 
 
 def _near_roots(polynomial: np.ndarray, sizes: np.ndarray, noise: float) -> Iterator[Root]:
-    """Where the polynomial turns just short of zero, as when rounding has split a double root."""
+    """Yield points where the polynomial turns just short of zero, as at a split double root."""
     if not noise:
         return
     slope = _derivative(polynomial)
@@ -60,13 +60,13 @@ def _derivative(coefficients: np.ndarray) -> np.ndarray:
 
 
 def every_vector_is_one(equations: Equations) -> bool:
-    """Up to rounding in the entries."""
+    """Whether every vector is an eigenvector, up to rounding in the entries."""
     first, second = _sides(equations, as_multiples(equations.given)[0])
     return bool((abs(second - first) * 2**51 <= abs(second) + abs(first)).all())
 
 
 def _sides(equations: Equations, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At x = (1, t), the second equation must be `t**exponent` times the first."""
+    """The two polynomials whose equality makes x = (1, t) an eigenvector."""
     order, padding = equations.order, np.zeros(equations.exponent, object)
     counts = np.array([math.comb(order - 1, j) for j in range(order)], object)
     return np.append(padding, counts * h[:-1]), np.append(counts * h[1:], padding)

@@ -69,7 +69,7 @@ def bounded_largest(equations: Equations, options: Options) -> HostEigenpair | N
 
 
 def _is_never_positive(equations: Equations) -> bool:
-    """By the paper's second inheritance theorem."""
+    """Whether the paper's second inheritance theorem rules out a positive eigenvalue."""
     if equations.is_odd or equations.h[::2].max() > 0:
         return False
     return is_proved_strong(-equations.given, equations.precision)

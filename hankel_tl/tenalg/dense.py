@@ -36,7 +36,7 @@ _REBUILDERS = {
 
 
 def _stays_factorised(sizes: list[int], columns: int) -> bool:
-    """For a model of these sizes, whose products take a batch of so many columns."""
+    """Whether a model of these sizes is quicker kept as factors, for products with `columns`."""
     entries = math.prod(sizes)
     if entries <= _SMALL and limits.fits(16 * entries):
         return False

@@ -13,7 +13,7 @@ CASES = [((60,), (8,)), ((60,), (53,)), ((3, 9, 8), (3, 3, 2)), ((3, 9, 8), (1, 
 
 @pytest.fixture(params=[True, False], ids=["squared", "Lanczos"])
 def route(request, monkeypatch):
-    monkeypatch.setattr(squared, "is_quicker_squared", lambda *_: request.param)
+    monkeypatch.setattr(squared, "is_quicker_by_gram", lambda *_: request.param)
 
 
 def gradient(function, data, weights):

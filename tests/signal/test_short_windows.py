@@ -17,7 +17,7 @@ from tests.helpers import assert_close, dense_ssa, graded, noise, real_and_compl
 
 @pytest.fixture(params=[True, False], ids=["squared", "Lanczos"])
 def route(request, monkeypatch):
-    monkeypatch.setattr(squared, "is_quicker_squared", lambda *_: request.param)
+    monkeypatch.setattr(squared, "is_quicker_by_gram", lambda *_: request.param)
 
 
 @real_and_complex
@@ -32,7 +32,7 @@ def test_denoising_is_the_same_by_either_route(route, complex_, shape, window):
 
 def test_the_choice_follows_the_window():
     def is_squared(shape, window, rank):
-        return squared.is_quicker_squared(shape, window, 16, rank)
+        return squared.is_quicker_by_gram(shape, window, 16, rank)
 
     assert is_squared((128, 128, 8), (6, 6, 8), 50)
     assert is_squared((400,), (50,), 4)
@@ -66,7 +66,7 @@ def test_sweeps_find_the_leading_pairs_or_hand_over(seed, level):
 def test_shrinkage_differs_between_the_routes_by_far_less_than_the_noise(monkeypatch):
     clean, results = np.cos(0.3 * np.arange(600)), []
     for choice in (True, False):
-        monkeypatch.setattr(squared, "is_quicker_squared", lambda *_, choice=choice: choice)
+        monkeypatch.setattr(squared, "is_quicker_by_gram", lambda *_, choice=choice: choice)
         results.append(htl.denoise(clean + noise(600), 2, window=40, shrink=True))
     assert rms(results[0] - results[1]) < 0.2 * rms(results[0] - clean)
 

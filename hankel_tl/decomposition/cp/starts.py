@@ -133,7 +133,7 @@ def _distinct_eigenpairs(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _term_count(poles: np.ndarray, order: int, is_real: bool) -> int:
-    """In a real model, a conjugate pair takes `order` terms: see `real_terms`."""
+    """Count the CP terms. In a real model a conjugate pair takes `order`: see `real_terms`."""
     return int(np.where(poles.imag == 0, 1, order / 2).sum()) if is_real else len(poles)
 
 

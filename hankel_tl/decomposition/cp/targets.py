@@ -36,7 +36,7 @@ class HankelTarget:
         return result
 
     def descent(self, model: CPModel, mode: int) -> np.ndarray:
-        """The same product with the residual."""
+        """Contract the residual with the conjugates of each term's vectors in all other modes."""
         own = self.contracted(model.every_mode, mode)
         own *= model.signs[:, None]
         own -= model.overlaps(mode) @ model.factors[mode]

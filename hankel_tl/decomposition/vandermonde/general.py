@@ -55,7 +55,7 @@ class ConfluentDecomposition:
         return HankelTensor._of(generator, Layout.parse(self.shape))
 
     def to_cp(self) -> CPTensor:
-        """The same as a TensorLy CP tensor, if all poles are simple. It is complex if they are."""
+        """Convert to a TensorLy CP tensor, if all poles are simple. It is complex if they are."""
         if repeated := [pole for pole, a in zip(self.poles, self.coefficients) if len(a) > 1]:
             raise HankelValueError(
                 f"The pole {repeated[0].item():.6g} repeats, and terms such as k p**k are no outer "

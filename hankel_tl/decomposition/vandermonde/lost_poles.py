@@ -33,7 +33,7 @@ def stands_clear(kept: np.ndarray, threshold: float, precision: Any) -> bool:
 
 
 def unresolved(poles: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """Which poles could be clusters wide enough to matter, given `Problem.hidden_spreads`."""
+    """Mark the poles that could be clusters wide enough to matter: see `hidden_spreads`."""
     finite = np.where(np.isfinite(poles), poles, np.nan)
     distances = abs(finite[:, None] - finite)
     is_alone = np.count_nonzero(np.isfinite(poles)) == 1  # then its own size is the only scale

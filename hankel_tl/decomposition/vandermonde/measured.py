@@ -64,7 +64,7 @@ def _good_enough(least_error: float) -> float:
 
 
 def _simplest(rules: list[Rule]) -> Rule:
-    """Of those that tie for the least error, the one with the fewest nodes."""
+    """Pick the rule with the fewest nodes, among those that tie for the least error."""
     allowed = _good_enough(min(rule.error for rule in rules))
     tied = [rule for rule in rules if rule.error <= allowed]
     return min(tied, key=lambda rule: (len(rule.poles), rule.error))
@@ -147,7 +147,7 @@ class _MeasureSearch:
         return grid[weights > 0], weights[weights > 0]
 
     def _nonnegative_weights(self, nodes: np.ndarray) -> np.ndarray:
-        """Up to a common factor."""
+        """Fit nonnegative weights to these nodes, up to a common factor."""
         problem, terms = self.problem, Terms.of(nodes, len(self.h))
         table = terms.table(slice(0, len(self.h))) * problem.weights[:, None]
         scales = np.maximum(abs(table).max(axis=0), np.finfo(float).tiny)

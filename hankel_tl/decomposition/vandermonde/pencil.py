@@ -36,7 +36,7 @@ def shift_poles(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 
 
 def conjugate_partners(poles: np.ndarray) -> np.ndarray:
-    """For poles that are closed under conjugation, the position of each one's conjugate."""
+    """Find the position of each pole's conjugate, in a set that is closed under conjugation."""
     points = np.where(np.isinf(poles), HUGE, poles)
     partners = np.arange(len(poles))
     distances = abs(points[:, None] - points.conj())

@@ -219,7 +219,7 @@ class _Poles:
 
 
 def _sample(length: int) -> tuple[Any, Any]:
-    """Some entries, and the root of the number of entries of its parity that each stands for."""
+    """Sample the entries. Each has the weight √(entries of its parity that it stands for)."""
     steps = np.geomspace(1, length // 2, _PAIRS).astype(int) - 1
     rows = np.unique([steps, steps + 1, length - 1 - steps, length - 2 - steps])
     counts = np.empty(len(rows))

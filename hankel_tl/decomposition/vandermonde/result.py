@@ -39,7 +39,7 @@ class VandermondeDecomposition:
         return HankelTensor._of(checks.check_no_overflow(generator, "A power of a pole"), layout)
 
     def to_cp(self) -> CPTensor:
-        """The same as a TensorLy CP tensor, whose factors are Vandermonde matrices."""
+        """Convert to a TensorLy CP tensor, whose factors are Vandermonde matrices."""
         return cp_tensor(
             self.coefficients * 1, [vandermonde_factor(self.poles, n) for n in self.shape]
         )

@@ -249,7 +249,7 @@ def _result(
 
 
 def _allowed_miss(matrix: ScaledMatrix) -> float:
-    """Relative to each entry's size. Rounding a pole costs its k-th power k roundings."""
+    """The relative error allowed in each entry. Rounding a pole costs pᵏ about k roundings."""
     return 100 * matrix.whole[2] + 4 * len(matrix.h) * float(matrix.precision.eps)
 
 

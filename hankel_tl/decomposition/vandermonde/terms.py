@@ -71,7 +71,7 @@ class Terms:
         return table.T
 
     def _at(self, rows: np.ndarray, poles: np.ndarray, orders: np.ndarray) -> np.ndarray:
-        """These functions at scattered entries."""
+        """Evaluate the terms at scattered entries."""
         k = np.where(self.mirrored[poles, None], self.length - 1.0 - rows, rows)
         bases, exponents = self.bases[poles, None], np.maximum(k - orders[:, None], 0)
         is_normal = exponents * np.log(abs(bases) + UNDERFLOW) > math.log(np.finfo(float).tiny)

@@ -18,7 +18,7 @@ _ENTRIES_IN_CACHE = 2**16
 
 
 class Band:
-    """For the gaps of series that share one W."""
+    """The banded normal equations for the gaps of series that share one weight matrix W."""
 
     def __init__(self, places: np.ndarray, width: int, length: int, size: int) -> None:
         # A row for each gap: itself and those after it, or else one that is out of its reach.
@@ -32,7 +32,7 @@ class Band:
 
     @classmethod
     def of(cls, missing: np.ndarray, size: int) -> Band | None:
-        """For a mask of shape (channels, length). None if it is empty, or the band too large."""
+        """Index the gaps of a (channels, length) mask. None if empty or the band is too large."""
         unknown, length = np.flatnonzero(missing), missing.shape[1]
         places = unknown + unknown // length * size  # channels never meet
         held = np.searchsorted(places, places + size) - np.arange(len(places))
@@ -42,7 +42,7 @@ class Band:
         )
 
     def solve(self, sums: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-        """Given the `diagonal_sums` of W. None if the equations are singular to rounding."""
+        """Solve the equations from the `diagonal_sums` of W. None if singular to rounding."""
         band, whole = np.empty(self._following.shape, sums.dtype), sums[:, -1].copy()
         step = max(_ENTRIES_IN_CACHE // band.shape[1], 1)
         for start in range(0, len(band), step):

@@ -50,7 +50,7 @@ _SAMPLES_FOR_A_POWER = 4
 def blended_fill(
     data: np.ndarray, window: tuple[int, ...], holdout: Holdout, n_iter_max: int, tick: Tick
 ) -> Filled:
-    """For channels that are filled together."""
+    """Fill the channels together by several models, and mix the fills."""
     windows = [(1, *own) for own in _windows_to_try(window, data.size)]
     if lags := _joint_lags(np.isnan(data)):
         windows.append((len(data), *(min(lags, n) for n in data.shape[1:])))
@@ -75,7 +75,7 @@ def blended_fill(
 def blended_fill_of_each(
     data: np.ndarray, window: tuple[int, ...], holdout: Holdout, n_iter_max: int, tick: Tick
 ) -> Filled:
-    """The same for a batch of series, each as if it were the only one."""
+    """Fill each series of a batch as `blended_fill` would if it were the only one."""
     tried = _windows_to_try(window, data.shape[1])
     fills = [filled_alone(data, size, holdout, n_iter_max, tick) for (size,) in tried]
     return _mixed([*fills, _by_lines(data, holdout)], holdout, pooled=False)

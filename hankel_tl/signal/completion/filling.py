@@ -52,7 +52,7 @@ class Fill(NamedTuple):
 
 
 def default_window(missing: np.ndarray) -> tuple[int, ...]:
-    """For a series: thrice the root of its length, or twice its longest gap, up to a third."""
+    """Choose the window. A series of N gets 3√N or twice its longest gap, up to N / 3."""
     channels, *lengths = missing.shape
     if sum(n > 1 for n in lengths) > 1:
         side = round(_PICTURE_WINDOW ** (1 / len(lengths)))
@@ -68,7 +68,7 @@ def default_window(missing: np.ndarray) -> tuple[int, ...]:
 def fill(
     samples: np.ndarray, window: tuple[int, ...] | None, n_iter_max: int = 100, tick: Tick = silent
 ) -> Fill:
-    """With the channels together."""
+    """Fill the gaps with the channels together, and warn of what the data cannot determine."""
     missing = np.isnan(samples)
     window = window or default_window(missing)
     if not missing.any():
@@ -91,7 +91,7 @@ def fill(
 def fill_each(
     samples: np.ndarray, window: tuple[int, ...] | None, n_iter_max: int = 100, tick: Tick = silent
 ) -> Fill:
-    """Each channel as `fill` would if it were the only one. An empty one stays NaN."""
+    """Fill each channel as `fill` would if it were the only one. An empty one stays NaN."""
     missing, values, converged = np.isnan(samples), samples.copy(), True
     gaps, usable = missing.reshape(len(missing), -1).sum(axis=1), usable_channels(missing)
     batches = defaultdict(list)

@@ -51,7 +51,7 @@ class Holdout:
 
     @classmethod
     def joined(cls, parts: list[Holdout]) -> Holdout:
-        """Those of single channels, as one for all."""
+        """Join the holdouts of single channels into one."""
         hidden, weights, kinds = (
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("hidden", "weights", "kinds")
@@ -72,7 +72,7 @@ class Holdout:
         return float(self.weights @ abs(errors) ** 2) ** 0.5
 
     def scaled_rms(self, errors: np.ndarray, scales: np.ndarray) -> float:
-        """With each channel's errors times its scale."""
+        """The RMS error after multiplying each channel's errors by its scale."""
         peak = float(scales.max()) or 1.0
         return self.rms(errors * (scales / peak)[self.channels]) * peak
 
@@ -87,14 +87,14 @@ class Holdout:
 
 
 def hold_out_of_each(missing: np.ndarray) -> list[Holdout]:
-    """One for each channel by itself. Channels with the same gaps share theirs."""
+    """Choose a holdout for each channel by itself. Channels with the same gaps share theirs."""
     distinct = {row.tobytes(): row for row in missing}
     found = {key: hold_out(row[None]) for key, row in distinct.items()}
     return [found[row.tobytes()] for row in missing]
 
 
 def hold_out(missing: np.ndarray) -> Holdout:
-    """For a mask of shape `(channels, *lengths)`. Each kind of gap gets its own imitations."""
+    """Choose samples to hide that imitate each kind of gap in a (channels, *lengths) mask."""
     random = np.random.default_rng(0)
     gaps = missing[:1] if (missing == missing[0]).all() else missing
     taken, weights = gaps.copy(), np.zeros(gaps.shape, np.float32)
@@ -130,7 +130,7 @@ def hold_out(missing: np.ndarray) -> Holdout:
 
 
 def as_quiet_as_the_gaps(holdout: Holdout, centred: np.ndarray) -> Holdout:
-    """Without its loudest samples, if the real gaps avoid such places.
+    """Drop the holdout's loudest samples, if the real gaps avoid such places.
 
     A scanner takes every sample at the centre of k-space, or the start of a decay, where most of
     the energy is. Hiding those would set a far harder task than the real one.
@@ -164,7 +164,7 @@ def _loudness(centred: np.ndarray) -> np.ndarray:
 
 
 def _kinds(gaps: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Missing margins, then blocks and lines too large to be chance, then the rest."""
+    """Sort the gaps into margins, patches too large to be chance, and scattered ones."""
     levels, margin = range(1, gaps.ndim), np.zeros_like(gaps)
     size = max(math.ceil(math.log(_CHANCE) / math.log(min(gaps.mean(), 0.99))), 2)
     for axis in levels:
@@ -200,7 +200,7 @@ def _widened(margin: np.ndarray) -> np.ndarray:
 def _shifted(
     patches: np.ndarray, taken: np.ndarray, budget: float, random: np.random.Generator
 ) -> np.ndarray:
-    """Copies of whole patches, at places where they touch other gaps least."""
+    """Hide copies of whole patches, at places where they touch other gaps least."""
     levels, hidden = tuple(range(1, patches.ndim)), np.zeros_like(patches)
     numbers, count = ndimage.label(patches, within_channels(patches.ndim))
     where = np.nonzero(patches)
@@ -230,7 +230,7 @@ def _shifted(
 def _scattered(
     real: np.ndarray, taken: np.ndarray, budget: float, random: np.random.Generator
 ) -> np.ndarray:
-    """Single places, each hiding the channels that some real gap does."""
+    """Hide single places, each in the channels that some real gap is in."""
     real, free = real.reshape(len(real), -1), np.flatnonzero(~taken.all(axis=0))
     models, hidden = np.flatnonzero(real.any(axis=0)), np.zeros_like(real)
     # Of the samples that a place hides, those that are missing anyway do not count.

@@ -92,7 +92,7 @@ def fill_at_rank(
 
 
 class _Iteration:
-    """For problems of shape (batch, channels, *lengths)."""
+    """Iterated truncation of problems of shape (batch, channels, *lengths)."""
 
     def __init__(self, samples: np.ndarray, trajectory: Trajectory, rank: int, tick: Tick) -> None:
         self.trajectory, self.rank, self.tick = trajectory, rank, tick

@@ -18,7 +18,7 @@ _BLOCK_ENTRIES = 2**18
 def filled_alone(
     data: np.ndarray, size: int, holdout: Holdout, n_iter_max: int, tick: Tick
 ) -> Filled:
-    """Each series from its own windows of this size, with its own ε."""
+    """Fill each series from its own windows of this size, with its own ε."""
     length = data.shape[1]
     step = _BLOCK_ENTRIES // (size * length)
 

@@ -58,7 +58,7 @@ def follow_path(
     tick: Tick,
     alone: bool = False,
 ) -> Filled:
-    """For data with mean 0 and variance 1 in each channel, and NaN in its gaps.
+    """Fill the NaN in data whose channels have mean 0 and variance 1, lowering ε by steps.
 
     `model_for` takes a mask of the unknown samples. If `alone`, each channel is one problem.
     """

@@ -85,7 +85,7 @@ def _swings(data: np.ndarray, missing: np.ndarray, period: float) -> bool:
 
 
 def _periods(missing: np.ndarray) -> Iterator[list[float]]:
-    """Those with which the gaps may recur: whole ones, shortest first, and then their strongest."""
+    """Yield the gaps' likely periods: whole ones, shortest first, and then the strongest."""
     length, gaps = len(missing), missing * 1.0
     recurring = convolve(gaps, gaps[::-1], entrywise=False)[length - 1 :]
     # A whole period repeats four times, and a third of the gaps have another one period later.

@@ -27,7 +27,7 @@ _CG_TOLERANCE, _CG_STEPS = 0.1, 20
 
 
 class Reweighting:
-    """For data of shape `(channels, *lengths)`, with unit variance in each channel.
+    """One step of reweighted least squares, for `(channels, *lengths)` data of unit variance.
 
     The window's first extent is 1, or the number of channels.
     """
@@ -55,7 +55,7 @@ class Reweighting:
         return np.array([np.linalg.norm(change)]) / len(change) ** 0.5
 
     def _roughly_solved(self, weights: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """By conjugate gradients. Single precision serves, since the next step makes up for it."""
+        """Solve by conjugate gradients in single precision, which the next step makes up for."""
         largest, size = abs(weights).max(), abs(target).max() or 1.0
         weighted, scaled = (
             self.windows.weighting(to_single(weights / largest)),
@@ -73,12 +73,12 @@ class Reweighting:
 
 
 def step_bytes(rows: int, data: np.ndarray) -> int:
-    """About the memory of the square matrices that a step holds."""
+    """Estimate the memory of the square matrices that a step holds."""
     return 16 * rows**2 * data.itemsize
 
 
 def precision(covariance: np.ndarray, epsilon: float | np.ndarray) -> np.ndarray:
-    """W, for one covariance or a stack."""
+    """Return W = (covariance + εI)⁻¹, for one matrix or a stack."""
     size = covariance.shape[-1]
     ridge = np.maximum(epsilon, 1e-13 * size)[..., None, None]  # no less than the rounding
     inverse = np.linalg.inv(covariance + ridge * np.eye(size))

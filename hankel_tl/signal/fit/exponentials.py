@@ -88,7 +88,7 @@ def summed(coefficients: np.ndarray, waves: list[np.ndarray]) -> np.ndarray:
 
 
 def as_prediction(values: np.ndarray, real: bool, template: Array) -> Array:
-    """In the library and precision of the fit."""
+    """Convert predicted values to the library and precision of the fit."""
     values = np.array(values.real if real else values, order="C")
     return checks.check_no_overflow(arrays.like(values, template), "A growing term")
 

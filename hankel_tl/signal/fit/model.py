@@ -59,7 +59,7 @@ class ExponentialModel:
         return replace(self, free=np.asarray(rates, complex))
 
     def with_similar_rates(self, rates: np.ndarray) -> ExponentialModel:
-        """Quicker, for rates of which the same ones are pairs."""
+        """Replace the rates quickly, where the same ones are still pairs."""
         model = ExponentialModel(
             self.length, self.real, self.constraint, self.trend_size, self.known, rates
         )
@@ -125,7 +125,7 @@ class ExponentialModel:
         return is_new & (abs(rates) > least) if self.trend_size else is_new
 
     def moved(self, step: np.ndarray) -> ExponentialModel:
-        """After a change in the `parameters`."""
+        """Return the model after this change in its `parameters`."""
         terms, directions = self.parameters
         growth, angles = self.free.real.copy(), self.free.imag.copy()
         growth[..., terms[directions == 1]] += step[..., directions == 1]
@@ -152,7 +152,7 @@ class ExponentialModel:
 
     @property
     def free_poles(self) -> np.ndarray:
-        """Of shape (models, rank): one for each moving column, so with the conjugates last."""
+        """The poles of the moving columns, conjugates last, with the shape (models, rank)."""
         rates = np.atleast_2d(self.free)
         poles = poles_from(rates)
         return np.concatenate([poles, poles[:, self.paired[: rates.shape[1]]].conj()], axis=1)
@@ -281,7 +281,7 @@ def poles_from(rates: np.ndarray) -> np.ndarray:
 
 
 def line_widths(growth: np.ndarray, length: int | np.ndarray) -> np.ndarray:
-    """About the half width of a term's spectral line: from its decay, and from the record's end."""
+    """Estimate a term's spectral half width, from its decay and from the record's length."""
     return 0.7 * abs(growth) + 3 / length
 
 

@@ -64,7 +64,7 @@ class Noise:
 
     @property
     def span(self) -> float:
-        """About how many samples are worth one independent one, for a mean or a slow term."""
+        """The number of samples that are worth one independent one, for a mean or a slow term."""
         return float(abs(self.whitener.sum()) + 1e-9) ** -2
 
     @classmethod

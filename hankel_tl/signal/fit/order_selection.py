@@ -65,7 +65,7 @@ def best(fits: Iterable[Fit]) -> Fit:
 
 
 def term_penalties(fit: Fit) -> np.ndarray:
-    """For each free term, in the noise that the residual shows where and when the term lives."""
+    """Each free term's penalty, for the noise that the residual has at its frequency and time."""
     noise, model, size = Noise.of(fit), fit.model, fit.model.size
     directions = fit.inverse[:, model.moving, :size]
     directions = directions / np.linalg.norm(directions, axis=2, keepdims=True)

@@ -42,7 +42,7 @@ def check_counts(data: np.ndarray) -> None:
 
 
 def variances(means: np.ndarray, before: np.ndarray | None, round_number: int) -> np.ndarray:
-    """For the next round, from the fit's values in counts and the variances that gave them."""
+    """The next round's variances, from the fitted counts and the variances that gave them."""
     found = np.maximum(means, max(_FIRST_FLOOR * _FALL**round_number, _LAST_FLOOR))
     if before is None or step_share(round_number) == 1:
         return found
@@ -60,7 +60,7 @@ def is_floor_final(means: np.ndarray, round_number: int) -> np.ndarray:
 
 
 def reweighted(samples: Samples, variances: np.ndarray) -> Samples:
-    """With a group for each channel, and weights of 1 over these variances, which are in counts."""
+    """Weight each channel, as its own group, by 1 over these variances, which are in counts."""
     data = samples.data.reshape(-1, 1, samples.length)
     roots = np.sqrt(np.reshape(samples.scale, (-1, 1, 1)) / variances.reshape(data.shape))
     if samples.has_gaps:

@@ -29,7 +29,7 @@ class Fit:
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Of shape (groups, channels, columns)."""
+        """The columns' coefficients, of shape (groups, channels, columns)."""
         return self.projection.coefficients
 
     @property
@@ -55,7 +55,7 @@ class Fit:
 
     @property
     def residual(self) -> np.ndarray:
-        """Weighted, so with zeros in the gaps."""
+        """The weighted residual, which is zero in the gaps."""
         return self.samples.weighted(self.samples.data - self.values)
 
     @cached_property

@@ -130,7 +130,7 @@ def pole_order(model: ExponentialModel) -> np.ndarray:
 
 
 def _relative_errors(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """Of each term's amplitude at sample 0, relative to itself, and of its phase."""
+    """Standard errors of each term's phase, and of its log amplitude at sample 0."""
     uncertainty, model = estimate.uncertainty, estimate.uncertainty.model
     count, columns = len(model.paired), np.arange(len(model.owners))
     distances = -estimate.offset - np.atleast_2d(model.anchors)[:, None, :, None]

@@ -153,7 +153,7 @@ class ExponentialFit:
         return Exponentials(rates, self._anchors[:, None], self._anchored.reshape(shape))
 
     def _values(self, k: np.ndarray, chosen: np.ndarray, with_trend: bool) -> np.ndarray:
-        """Of shape (samples, channels)."""
+        """Evaluate the chosen terms, with the shape (samples, channels)."""
         terms = Exponentials(*(field[chosen] for field in self._exponentials))
         values: np.ndarray = np.empty((len(k), terms.anchored.shape[1]), complex)
         with np.errstate(all="ignore"):

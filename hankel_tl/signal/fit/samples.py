@@ -41,7 +41,7 @@ class Samples:
 
     @classmethod
     def together(cls, data: np.ndarray, weights: np.ndarray | None, rounding: float) -> Samples:
-        """For one fit of all rows, from the first observed sample to the last."""
+        """Prepare one fit of all rows, from the first observed sample to the last."""
         roots = weight_roots(data, weights)
         if not roots.any(axis=1).all():
             raise HankelValueError(
@@ -57,7 +57,7 @@ class Samples:
 
     @classmethod
     def apart(cls, data: np.ndarray, weights: np.ndarray | None, rounding: float) -> Samples:
-        """For a fit of each row by itself. None may be empty or zero."""
+        """Prepare a fit of each row by itself. None may be empty or zero."""
         length, roots = data.shape[1], np.ones((1, data.shape[1]))
         if weights is not None or np.isnan(data).any():
             roots = weight_roots(data, weights)
@@ -68,7 +68,7 @@ class Samples:
         return cls(data[:, None], roots[:, None], is_even, scales, rounding, floor)
 
     def select(self, groups: np.ndarray | slice) -> Samples:
-        """Some of those that are fitted apart."""
+        """Select some of the channels that are fitted apart."""
         if isinstance(groups, np.ndarray) and np.array_equal(groups, np.arange(len(self.data))):
             return self
         roots = self.roots if self.is_even else self.roots[groups]
@@ -104,7 +104,7 @@ class Samples:
         return np.broadcast_to(self.roots > 0, self.data.shape)
 
     def weighted(self, values: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """Of data, or of a table, which gains the axis of groups."""
+        """Multiply data or a table by the weights' roots. A table gains the axis of groups."""
         if self.is_even:
             return values if values.ndim == 3 else values[None]
         return values * self.roots[..., rows]
@@ -150,7 +150,7 @@ def weight_roots(data: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
 
 
 def checked_weights(record: Record, weights: ArrayLike | None) -> np.ndarray | None:
-    """One for each sample, arranged as the samples are."""
+    """Check the weights, and return one for each sample, arranged as the samples are."""
     if weights is None:
         return None
     values = record.frame.per_sample(weights, "weights", 0)

@@ -62,7 +62,7 @@ class Uncertainty:
 
     @classmethod
     def of(cls, fit: Fit, noise: Noise) -> Uncertainty:
-        """For channels that share their rates."""
+        """Estimate the uncertainty of a fit whose channels share their rates."""
         model, size, scale = fit.model, fit.model.size, fit.samples.scale
         with np.errstate(all="ignore"):
             response = _inverse(fit.linearised[0])
@@ -97,7 +97,7 @@ class Uncertainty:
         freedom: np.ndarray,
         scales: np.ndarray,
     ) -> Uncertainty:
-        """For a batch of models, in which each group is one channel with its own rates.
+        """Estimate the uncertainty of a batch, in which each channel has its own rates.
 
         `covariance` is that of each one's noise in its orthonormal basis.
         """
@@ -126,7 +126,7 @@ class Uncertainty:
         return Uncertainty(model.with_rates(model.free[row]), *(part[[row]] for part in parts))
 
     def of_rates(self) -> np.ndarray:
-        """Those of each rate's real and imaginary part, as one complex number: (models, terms)."""
+        """The rates' standard errors, as real and imaginary parts, of shape (models, terms)."""
         with np.errstate(all="ignore"):
             found = self._deviations((self.response @ self.shared * self.response).sum(axis=-1))
         (terms, directions), models = self.model.parameters, math.prod(found.shape[:-1])
@@ -135,7 +135,7 @@ class Uncertainty:
         return errors.view(complex)[..., 0]
 
     def of_sums(self, rows: np.ndarray) -> np.ndarray:
-        """Of the real part of each row's sum of the columns, with shape (rows, channels).
+        """Standard errors of Re(row · coefficients), with the shape (rows, channels).
 
         `rows` is a transposed table of the model, or one for each channel.
         """

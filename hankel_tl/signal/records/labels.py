@@ -16,7 +16,7 @@ from hankel_tl.signal.records.stamps import looks_like_times
 
 
 class Labels:
-    """Those of an array or a list: none."""
+    """The labels of data. This base class serves arrays and lists, which have none."""
 
     dimensions: tuple[Any, ...] = ()
     """The names of the axes."""
@@ -34,7 +34,7 @@ class Labels:
         return self.index(axis)
 
     def describe(self, at: tuple[int, ...]) -> str:
-        """Where a cell lies, in words."""
+        """Say in words where a cell lies."""
         if not self.is_table:
             return f"entry {at[0] if len(at) == 1 else at}"
         return f"row {at[0]} of the column {list(self.keys(1))[at[1]]!r}"

@@ -65,7 +65,7 @@ def _was_once_unread(index: Any) -> bool:
 
 
 def warn_if_time_is_a_channel(labels: Labels, axes: tuple[int, ...], ndim: int) -> None:
-    """For embedded axes that were left to the default, and that have no times."""
+    """Warn if the default embedded axes have no times, but another axis has."""
     if any(looks_like_times(labels.index(axis)) for axis in axes):
         return
     for axis in sorted(set(range(ndim)) - set(axes)):

@@ -35,7 +35,7 @@ _NO_NAME = re.compile(r"Unnamed: \d+|_duplicated_\d+|\s*")
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Where data came from, which is all that is needed to hand results back in its form."""
+    """The shape, axes and labels of the input, with which results go back in its form."""
 
     given_shape: tuple[int, ...]
     axes: tuple[int, ...]
@@ -135,7 +135,7 @@ class Record:
     frame: Frame
 
     def samples(self, function: str, mask: ArrayLike | None = None) -> np.ndarray:
-        """Of shape `(channels, *lengths)`, in double precision on the host, with NaN in gaps."""
+        """The `(channels, *lengths)` samples, in double precision on the host, with NaN in gaps."""
         checks.warn_if_gradient_is_lost(self.values, function)
         data = self.frame.arranged(arrays.on_host(self.values), np.nan)
         if mask is not None:
@@ -162,7 +162,7 @@ def read(
     dt: float | None = None,
     may_be_a_mask: bool = False,
 ) -> Record:
-    """By default "time" is embedded, or else as many leading axes as the window has extents.
+    """Read a user's data. The default axis is "time", or a leading one for each window extent.
 
     With `lenient`, a time index that cannot be used is a warning. That is for the functions of
     version 0.1, which ignored the index. `dt` helps to read stamps that are rounded.
@@ -192,7 +192,7 @@ def read(
 
 
 def _as_ones_and_zeros(values: Any) -> Any:
-    """If they are booleans."""
+    """Convert booleans to ones and zeros, and leave other values as they are."""
     if isinstance(values, list | tuple) and all(isinstance(x, bool | np.bool_) for x in values):
         values = np.array(values)
     return values * 1.0 if arrays.is_boolean(values) else values

@@ -22,7 +22,7 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, samples: np.ndarray) -> Units:
-        """For the shape (channels, *lengths), with NaN in the gaps and no empty channel."""
+        """Measure the units of (channels, *lengths) data with NaN in gaps and no empty channel."""
         levels = tuple(range(1, samples.ndim))
         peaks = np.nanmax(abs(samples), axis=levels, keepdims=True)
         data = samples / np.where(peaks > 0, peaks, 1)

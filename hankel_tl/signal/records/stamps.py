@@ -26,7 +26,7 @@ TIME_NAMES = ("time", "date", "datetime", "timestamp")
 
 
 def native(index: Any) -> Any:
-    """The same labels in pandas' own dtypes, if they are times held by Arrow or as categories."""
+    """Convert times held by Arrow or as categories to pandas' own dtypes."""
     if hasattr(index, "categories"):
         return native(index.astype(index.categories.dtype))
     if hasattr(getattr(index, "dtype", None), "pyarrow_dtype") and index.dtype.kind in "Mm":
@@ -58,7 +58,7 @@ def clocks_of(index: Any) -> list[np.ndarray]:
 
 
 def _clocks_of_objects(index: Any) -> list[np.ndarray]:
-    """For strings in ISO 8601, and Python's dates, which print as such."""
+    """Read the stamps of ISO 8601 strings, or of Python's dates, which print as such."""
     walls, offsets = [], []
     for label, is_missing in zip(index, index.isna()):
         if is_missing:

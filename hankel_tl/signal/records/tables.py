@@ -17,7 +17,7 @@ _LINES_EXAMINED = 200
 
 
 def warn_if_a_table(picture: np.ndarray) -> None:
-    """For an array that is about to be embedded along all of its axes."""
+    """Warn if an array that is about to be embedded along every axis looks like a table."""
     if (axis := _axis_of_time(picture)) is None:
         return
     warn(
@@ -28,7 +28,7 @@ def warn_if_a_table(picture: np.ndarray) -> None:
 
 
 def warn_if_transposed(frame: Frame) -> None:
-    """For data whose axis of time was left to the default."""
+    """Warn if time was left to the default axis, but seems to run along another."""
     if frame.axes == (0,) and not frame.times and (axis := _long_axis(frame.shape)):
         warn(
             f"Time is taken to run along axis 0, which has only {frame.shape[0]} samples. If the "

@@ -134,7 +134,7 @@ def lies_in_a_band(positions: np.ndarray, times: np.ndarray, width: float) -> bo
 
 
 def _later(stamps: Any, ticks: Any) -> Any:
-    """By so many of the stamps' own unit, which NumPy needs to be told."""
+    """Move stamps on by `ticks` of their own unit, which NumPy needs to be told."""
     if stamps.dtype.kind not in "Mm":
         return stamps + ticks
     return stamps + np.asarray(ticks).astype(stamps.dtype.str.replace("M8", "m8"))

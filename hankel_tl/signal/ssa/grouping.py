@@ -30,7 +30,7 @@ class Grouping(NamedTuple):
 def group(
     components: np.ndarray, w_correlation: np.ndarray, sizes: np.ndarray, window: tuple[int, ...]
 ) -> Grouping:
-    """For components of shape `(rank, channels, *lengths)`, with these singular values."""
+    """Group components of shape `(rank, channels, *lengths)`, with these singular values."""
     lengths, real = np.array(components.shape[2:]), components.dtype.kind == "f"
     frequencies = np.array([_median_frequencies(component) for component in components])
     resolution = 1 / np.minimum(window, np.maximum(lengths - window + 1, lengths / 2))
@@ -56,7 +56,7 @@ def group(
 
 
 def _median_frequencies(component: np.ndarray) -> list[float]:
-    """Along each axis, the size of frequency that has half of the power below it."""
+    """Find, along each axis, the absolute frequency that has half of the power below it."""
     medians, component = [], component / (abs(component).max() or 1)
     for axis, length in enumerate(component.shape[1:], 1):
         rows = np.moveaxis(component, axis, -1).reshape(-1, length)

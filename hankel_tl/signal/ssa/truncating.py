@@ -26,7 +26,7 @@ slices of benchmarks/batches.py measure this, and the power in `shrunk`."""
 def truncated(
     problems: np.ndarray, trajectory: Trajectory, rank: int, shrink: bool, tick: Tick
 ) -> np.ndarray:
-    """For data of shape (batch, channels, *lengths), each of about size 1."""
+    """Denoise (batch, channels, *lengths) data by a truncated SVD. Each must be of size near 1."""
     if not (squared := trajectory.squared(rank, problems)):
         return _by_lanczos(problems, trajectory, rank, shrink, tick)
 

@@ -41,7 +41,7 @@ def fit_each(
     frame: Frame,
     misfit_of: MisfitOf,
 ) -> ExponentialFits:
-    """For data of shape (channels, time), with NaN in the gaps."""
+    """Fit each row of (channels, time) data by itself. NaN marks the gaps."""
     fixed, rank, window = (
         settings.fixed,
         settings.rank or 0,

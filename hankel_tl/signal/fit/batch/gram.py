@@ -38,7 +38,7 @@ _UNTHREADED = 4000
 
 
 def projected(samples: Samples, rows: np.ndarray, model: ExponentialModel) -> Projection:
-    """For these channels, each with its own rates."""
+    """Find the best coefficients for these channels, each with its own rates."""
     own, width = samples.select(rows), model.size + model.rank
     gram = gram_matrices(own, model)
     diagonal = np.einsum("bii->bi", gram)
@@ -77,7 +77,7 @@ def _runs(length: int, width: int) -> Iterator[slice]:
 
 
 def run_length(length: int) -> int:
-    """R: the one that leaves the fewest samples over."""
+    """Choose the R in k = R a + b that leaves the fewest samples over."""
     return (
         min(_RUN_LENGTHS, key=lambda size: length % size) if length >= _RUN_LENGTHS[0] else length
     )
@@ -109,7 +109,7 @@ def model_values(model: ExponentialModel, coefficients: np.ndarray) -> np.ndarra
 def gram_matrices(
     samples: Samples, model: ExponentialModel, variances: np.ndarray | None = None
 ) -> np.ndarray:
-    """Of the model's weighted columns, followed by the data.
+    """Return AᴴWA for each channel, where A holds the model's columns and then the data.
 
     Given `variances`, one for each run of samples, they weight the sums and the data are left out.
     """
@@ -162,7 +162,7 @@ def _put_separable_sums(
         gram[:, : len(own), : len(own)] = sums
 
     def put_overlaps(place: int, partial: np.ndarray) -> None:
-        """From the sums over each run of the inner factors times the column at this place."""
+        """Store a column's overlaps, from its sums over each run with the inner factors."""
         of_terms = np.vecdot(weighted[:, :terms], partial[:, :terms])
         of_derivatives = np.vecdot(weighted[:, terms:], partial[:, :terms])
         of_derivatives += np.vecdot(weighted[:, :terms], partial[:, terms:])
@@ -187,7 +187,7 @@ def _put_separable_sums(
 def _factors(
     model: ExponentialModel, run: int, runs: int, derivatives: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """U and V, with a row for each term, and then for each term's derivative."""
+    """Factor pᵏ = U[a] V[b], with a row for each term and then for each derivative."""
     rates, factors = model.rates[..., None], []
     inner_peaks = np.where(model.anchors > 0, run - 1, 0)
     for count, stride, peaks in (runs, run, model.anchors - inner_peaks), (run, 1, inner_peaks):

@@ -46,7 +46,7 @@ class Residuals(NamedTuple):
 
 
 def examined(samples: Samples, model: ExponentialModel, fits: Fits, is_white: bool) -> Residuals:
-    """`is_white` says that the weights are known to be right."""
+    """Measure each fit's residual. `is_white` says that the weights are known to be right."""
     run = run_length(model.length)
     parts = [
         _sums_by_runs(
@@ -73,7 +73,7 @@ def _put_covariances(
     energies: np.ndarray,
     lagged: np.ndarray,
 ) -> None:
-    """For the fits whose noise is not white."""
+    """Write the noise covariance of each fit whose noise is not white."""
     run = run_length(model.length)
     seen, is_noisy = samples.roots[:, 0] > 0, fits.squares > samples.floor
     counts = _by_runs(1.0 * seen, 1.0 * seen, run)
@@ -108,7 +108,7 @@ def _put_covariances(
 def _sums_by_runs(
     samples: Samples, model: ExponentialModel, coefficients: np.ndarray, run: int
 ) -> tuple[np.ndarray, ...]:
-    """Of the residuals' squares and lagged products. Then the last two fields of `Residuals`."""
+    """Sum the residuals' squares and lag-1 products by runs, and add `squares` and `largest`."""
     misses = model_values(model, coefficients)
     misses -= samples.data
     residual = samples.weighted(misses)[:, 0]
@@ -131,7 +131,7 @@ def _by_runs(x: np.ndarray, y: np.ndarray, run: int, length: int | None = None) 
 def _variances(
     model: ExponentialModel, energies: np.ndarray, counts: np.ndarray, run: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the noise in each run, over their mean, and whether they differ significantly."""
+    """Estimate each run's noise variance over the mean, and test whether they differ."""
     total, leverage = counts.sum(axis=1, keepdims=True), np.zeros(energies.shape)
     # Roughly, a column absorbs one sample's noise, where its term's energy lies.
     for term in model.owners[model.moving]:
@@ -148,7 +148,7 @@ def _variances(
 
 
 def _in_red_noise(basis: np.ndarray, correlation: np.ndarray) -> np.ndarray:
-    """By Parseval's identity, with the spectrum of a first-order autoregression."""
+    """Return BᴴΣB for the covariance Σ of AR(1) noise, by Parseval's identity."""
     correlation = correlation * _MAX_CORRELATION / np.maximum(abs(correlation), _MAX_CORRELATION)
     samples, memory = basis.shape[2], -1 / np.log(abs(correlation).max() + TINY)
     length = next_fast_len(samples + min(samples, math.ceil(_FORGOTTEN * memory)))

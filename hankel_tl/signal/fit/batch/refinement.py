@@ -65,7 +65,7 @@ class SeparateProblems(Problems):
         return searched(self, [(rows, self.by_esprit(samples.with_lines_across_gaps()))])
 
     def finished(self, fits: Fits) -> Fits:
-        """Those that converge, fully refined."""
+        """Refine the fits fully, and return those that converge."""
         tol = _TOLERANCE * self.rank
         descent = _OwnRates(self.samples, self.fixed.with_rates(fits.free), tol)
         fits, converged = descent.run(fits, self.n_iter_max)

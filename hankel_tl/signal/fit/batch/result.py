@@ -177,7 +177,7 @@ class ExponentialFits:
 
 
 def _kept_columns(model: ExponentialModel, chosen: np.ndarray, with_trend: bool) -> np.ndarray:
-    """Of shape (channels, columns), from a mask over the result's poles. Pairs stay together."""
+    """Turn a mask of poles into one of shape (channels, columns). Pairs stay together."""
     by_column = np.empty_like(chosen)
     np.put_along_axis(by_column, pole_order(model), chosen, axis=0)
     shares_a_term = model.owners[:, None] == model.owners

@@ -39,7 +39,7 @@ _NEWTON_STEPS = 4
 def by_esprit(
     filled: np.ndarray, fixed: ExponentialModel, rank: int, window: int, will_be_refined: bool
 ) -> np.ndarray:
-    """Those of real data are closed under conjugation."""
+    """Estimate each row's poles by ESPRIT. Those of real data are closed under conjugation."""
     layout = Layout((window, fixed.length - window + 1), (0, 0))
     spare = min(rank, 4)  # which speed the convergence of the last terms
     count = min(rank + fixed.size + spare, *layout.shape)
@@ -92,7 +92,7 @@ def by_scanning(samples: Samples, fixed: ExponentialModel) -> np.ndarray:
 
 
 def _peaks(values: np.ndarray) -> np.ndarray:
-    """Where the polynomial through each row has its top, within a step of the stencil's middle."""
+    """Locate the top of the polynomial through each row, within a step of the middle."""
     slope, bend, places = _TO_SLOPE @ values.T, _TO_BEND @ values.T, np.zeros(len(values))
     for _ in range(_NEWTON_STEPS):
         rise, curve = (polyval(places, x, tensor=False) for x in (slope, bend))

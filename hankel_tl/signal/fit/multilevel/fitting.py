@@ -68,7 +68,7 @@ def fit_levels(
     rounding: float,
     verbose: bool,
 ) -> MultilevelFit:
-    """For data of shape (channels, *lengths). With `n_iter_max` 0 the rates are not refined."""
+    """Fit (channels, *lengths) data along several axes. `n_iter_max` 0 skips refinement."""
     if np.isnan(data).any():
         raise HankelValueError(
             "A fit along several axes does not take gaps or a mask. Fill them first, with "
@@ -188,7 +188,7 @@ def _overlaps(data: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
 def _errors(
     state: _State, lengths: tuple[int, ...], variance: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of each part of the rates, and of the coefficients' logarithms at sample 0, in white noise.
+    """Standard errors in white noise, of the rates' parts and the log coefficients at sample 0.
 
     A complex number has half of its variance in each part. So has one of a conjugate pair in real
     data, but not a real term.

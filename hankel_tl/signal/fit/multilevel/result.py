@@ -70,7 +70,7 @@ class MultilevelFit:
         dt: np.ndarray,
         **quality: Any,
     ) -> MultilevelFit:
-        """From the solver's terms. The `errors` are those of the rates and of log coefficients."""
+        """Build the result from the solver's terms, and errors of rates and log coefficients."""
         angles = np.angle(np.exp(1j * rates.imag))
         order = np.lexsort(angles.T[::-1])
         rates, anchored = (rates.real + 1j * angles)[order], anchored[order]

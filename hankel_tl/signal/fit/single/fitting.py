@@ -80,7 +80,7 @@ def misfit_of(samples: Samples, settings: FitSettings, rates: np.ndarray | None)
 
 
 def _roughly(settings: FitSettings, samples: Samples) -> Fit | None:
-    """For samples that may be a part of the record, with their weights as they are."""
+    """Fit samples that may be part of the record, with their weights as they are."""
     fixed = replace(settings.fixed, length=samples.length)
     own = settings._replace(fixed=fixed, window=None, are_counts=False)
     try:
@@ -143,7 +143,7 @@ def _by_likelihood(fit: Fit, n_iter_max: int, tick: Tick) -> tuple[Fit, bool]:
 
 
 def _windows(samples: Samples, given_length: int, window: Any, max_rank: int | None) -> list[Any]:
-    """Those to try. None stands for about half of the samples."""
+    """List the windows to try. None stands for about half of the samples."""
     length = samples.length
     if window is not None:  # less what was cut off with the gaps at the ends
         return [min(window, max(window - given_length + length, length // 2 + 1))]
@@ -156,7 +156,7 @@ def _windows(samples: Samples, given_length: int, window: Any, max_rank: int | N
 def _embeddings(
     samples: Samples, fixed: ExponentialModel, order: int, windows: list[Any], tick: Tick
 ) -> dict[Embedding, int]:
-    """Each with the most free poles that it and the observed samples determine."""
+    """Map each window's embedding to the most free poles that it and the samples determine."""
     if (spare := samples.counts.min() - fixed.size) < 0:
         raise HankelValueError(
             f"The trend and the known frequencies need {fixed.size} samples in each channel, "
