@@ -78,3 +78,9 @@ def test_the_api_reference_builds(tmp_path):
     page = (tmp_path / "hankel_tl.html").read_text(encoding="utf-8")
     assert all(f'id="{name}"' in page for name in htl.__all__)
     assert "StrongHankelForm" in (tmp_path / "hankel_tl/nn.html").read_text(encoding="utf-8")
+
+
+@needs_torch
+def test_the_api_page_is_current():
+    written = runpy.run_path(str(ROOT / "scripts/api_page.py"))["page"]()
+    assert PAGES[ROOT / "docs/api.md"] == written, "Run python scripts/api_page.py."

@@ -19,7 +19,7 @@ from hankel_tl.hints import TensorLike
 def non_negative_svd(
     matrix: TensorLike, n_eigenvecs: int, **options: Any
 ) -> tuple[Array, Array, Array]:
-    """Pass as `svd=` to `non_negative_parafac` and its kin, for their default start at any size.
+    """An `svd=` that gives TensorLy's non-negative methods their default start at any size.
 
     Parameters
     ----------
