@@ -31,11 +31,11 @@ def matmul(left: Any, right: Any) -> Any:
     a, b = operands
     _check_alignment(a, b)
     if not any(isinstance(x, Unfolding) for x in operands):
-        return arrays.matmul(*arrays.promote(operands))
+        return _dense_product(operands)
     if max(a.ndim, b.ndim) > 2:
         matrix, stack = (a, b) if isinstance(a, Unfolding) else (b, a)
         if is_better_dense(matrix.tensor, stack):
-            return arrays.matmul(*arrays.promote(densified(operands)))
+            return _dense_product(operands)
         return _matrix_with_a_stack(a, b)
     if not isinstance(a, Unfolding):
         limits.check_imputed_start(len(a) * b.merged_shape[1] * b.dtype.itemsize)
@@ -51,6 +51,16 @@ def matmul(left: Any, right: Any) -> Any:
     else:
         product = tensordot(a.tensor, other, list(zip(a.columns, range(len(inner)))))
     return densified(product).reshape(-1) if b.ndim == 1 else unfolded(product, a.split)
+
+
+def _dense_product(operands: Any) -> Array:
+    """Multiply the dense forms, and refuse an overflow as a structured product does."""
+    a, b = arrays.promote(densified(operands))
+    with arrays.quietly(a):
+        product = arrays.matmul(a, b)
+    if not arrays.is_finite(product) and arrays.is_finite(a) and arrays.is_finite(b):
+        checks.check_no_overflow(product, "The product")
+    return product
 
 
 def _is_a_stack(value: Any) -> bool:
@@ -72,7 +82,7 @@ def _with_a_hankel_stack(left: Any, right: Any) -> Any:
     operands = (tensor, other) if tensor is left else (other, tensor)
     _check_alignment(*operands)
     if is_better_dense(tensor, other):
-        return arrays.matmul(*arrays.promote(densified(operands)))
+        return _dense_product(operands)
     return batched_matmul(tensor, other, tensor is left)
 
 

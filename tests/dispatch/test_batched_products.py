@@ -53,3 +53,14 @@ def test_huge_batches_keep_their_structure(backend):
     )
     with refused(ValueError, "align"):
         H @ tl.tensor(noise((2, 20_000, 1)))
+
+
+@pytest.mark.parametrize("size", [4, 300])
+@pytest.mark.parametrize("is_a_stack", [False, True])
+def test_overflow_is_an_error_at_any_size(backend, size, is_a_stack):
+    records = np.full((3, 2 * size - 1), 1e20, "float32")
+    H = htl.hankelize(records if is_a_stack else records[0], axis=-1)
+    other = tl.tensor(np.full((3, size, size), 1e20, "float32"))
+    for product in (lambda: H @ other, lambda: other @ H, lambda: H @ other[0, 0]):
+        with refused(OverflowError, "overflows"):
+            product()
