@@ -196,4 +196,5 @@ def _error_from_inner_products(
         warn(
             "The relative error is too small to resolve from inner products; it is mostly rounding."
         )
-    return arrays.like(square**0.5, given[0])
+    with np.errstate(over="ignore"):
+        return checks.check_no_overflow(arrays.like(square**0.5, given[0]), "The relative error")

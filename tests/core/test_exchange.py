@@ -133,3 +133,10 @@ def test_each_way_of_summing_factors(axes):
     ):
         expected = htl.nearest_hankel(model.to_tensor(), axes).generator
         assert_close(htl.nearest_hankel(model, axes).generator, expected)
+
+
+def test_a_relative_error_past_single_precision_is_refused(backend):
+    H = htl.HankelTensor(np.ones(898, "float32"), order=3)
+    factor = tl.tensor(np.full((300, 1), 1e15, "float32"))
+    with refused(OverflowError, "relative error overflows"):
+        htl.relative_error(H, (None, [factor] * 3))
