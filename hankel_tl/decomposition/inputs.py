@@ -63,13 +63,13 @@ def relative_residual(generator: np.ndarray, rebuilt: np.ndarray) -> float:
 def entry_noise(sizes: np.ndarray, precision: Any) -> float:
     """The relative rounding error to expect in entries of these sizes.
 
-    A power computed as `exp(k log p)` errs in step with its logarithm, and a running product
-    with the root of its length.
+    A power computed as `exp(k log p)` errs by up to |k log p| ε / 2, and a running product
+    in step with the root of its length.
     """
     logs = np.log(sizes[sizes > 0])
     spread = float(np.ptp(logs)) if logs.size else 0.0
     computed = float(np.finfo(float).eps) * (spread + len(sizes) ** 0.5) / 2
-    return computed + float(precision.eps) * (8 + (spread / 4 if precision.bits == 32 else 0))
+    return computed + float(precision.eps) * (8 + (spread / 2 if precision.bits == 32 else 0))
 
 
 def underflow_level(generator: np.ndarray, precision: Any) -> float:
