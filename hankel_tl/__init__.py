@@ -54,7 +54,7 @@ if _typing.TYPE_CHECKING:
         inheritance_constants,
     )
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "HankelTensor",

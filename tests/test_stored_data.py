@@ -11,7 +11,7 @@ def opened(release):
     return pickle.loads((ROOT / f"tests/stored/{release}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"])
 def test_stored_pickles_open(release):
     stored = opened(release)
     dense, ones = dense_of(np.array([1.0, 0] * 5), (3,) * 4), [1, 1, 1]
@@ -76,9 +76,15 @@ def test_results_that_the_third_release_added():
     assert_close(stored["measured"].poles, [1, 2], 1e-3)
 
 
-def test_fits_of_counts_from_the_fourth_release():
-    stored, k = opened("0.4.0"), np.arange(45)
+@pytest.mark.parametrize("release", ["0.4.0", "0.5.0"])
+def test_fits_of_counts(release):
+    stored, k = opened(release), np.arange(45)
     decay = 1000 * np.exp(-0.1 * k)
     assert_close(stored["counts_fit"].predict(k), decay + 20, 1e-3)
     assert (stored["counts_fit"].prediction_error(k) > 0.5).all()
     assert_close(stored["counts_fits"].predict(k, terms=0), np.outer(decay, [1, 2]), 1e-3)
+
+
+def test_a_lazy_sum_from_the_fifth_release():
+    stored = opened("0.5.0")
+    assert_close(stored["residual"].to_tensor(), stored["tensor"].to_tensor() - 1)

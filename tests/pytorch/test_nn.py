@@ -169,8 +169,9 @@ def test_layers_that_the_third_release_added():
         assert_close(opened(stored["x"]), stored["y"], 1e-4)
 
 
-def test_a_filter_over_two_axes_from_the_fourth_release():
-    stored = torch.load(ROOT / "tests/stored/0.4.0.pt", weights_only=False)
+@pytest.mark.parametrize("release", ["0.4.0", "0.5.0"])
+def test_a_stored_filter_over_two_axes(release):
+    stored = torch.load(ROOT / f"tests/stored/{release}.pt", weights_only=False)
     model = torch.nn.Sequential(HankelLinear(5, 12, channels=3), htl.nn.LowRankFilter(2, (3, 4)))
     model.load_state_dict(stored["state"])
     for opened in (model, stored["model"]):
