@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import hankel_tl as htl
 from hankel_tl.linalg.dense import back_substituted
+from hankel_tl.signal.fit import moves, selection
 from hankel_tl.signal.fit.batch import fitting, gram
 from hankel_tl.signal.fit.model import ExponentialModel
 from hankel_tl.signal.fit.samples import Samples
@@ -150,3 +151,44 @@ def test_a_poor_fit_is_examined_without_a_new_search(monkeypatch):
     k = np.arange(300)[:, None]
     data = 5 + k / 100 + np.cos(k * np.linspace(0.3, 2.7, 8)) + 0.1 * noise((300, 8))
     assert htl.fit_exponentials(data, 1, independent=True).converged.all()
+
+
+def test_a_pole_that_starts_with_the_wrong_sign_crosses_zero():
+    k = np.arange(60)
+    y = 0.97**k + 0.9**k + 0.7**k + 0.01 * np.random.default_rng(372).standard_normal(60)
+    fits = htl.fit_exponentials(y[:, None], 3, independent=True)
+    assert_close(fits.poles[:, 0], [0.969, 0.888, 0.689], 2e-3)
+
+
+def test_a_true_repeated_pole_is_not_replaced_by_a_poor_fit():
+    ramps = np.arange(50.0)[:, None] * np.linspace(1, 2, 20) + 3
+    with noting_doubts():
+        fits = htl.fit_exponentials(ramps, 2, independent=True)
+    assert not (fits.residual > 1e-6).any()
+
+
+@pytest.mark.parametrize("level", [0.1, 1])
+def test_a_long_record_with_gaps_needs_no_fresh_start(monkeypatch, level):
+    doubted = []
+    monkeypatch.setattr(selection, "forward_selection", lambda _, rows: doubted.extend(rows) or [])
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        clean, frequencies = tones(random, 3, 5000)
+        y = clean.sum(axis=0) + level * random.standard_normal(5000)
+        with noting_doubts():
+            fit = htl.fit_exponentials(y, 6, mask=random.random(5000) > 0.1)
+        assert_close(fit.frequency[::2], np.sort(frequencies), 1e-3)
+    assert len(doubted) <= 2
+
+
+@pytest.mark.parametrize("growth", [-2, -0.02, 0, 0.3])
+def test_the_real_candidates_are_their_powers_in_every_block(growth):
+    model = ExponentialModel(900, True, None, 0, np.zeros(0), np.zeros(0))
+    k = np.arange(900)
+    expected = np.exp(growth * (k - 899 * (growth > 0))) * np.array([[1], [-1]]) ** k
+    found = np.zeros((2, 900))
+    for start in range(0, 900, 75):
+        rows = slice(start, start + 75)
+        alive, waves = moves._real_waves(model, np.array([growth], float), rows)
+        found[alive, rows] = waves
+    assert_close(found, expected)

@@ -93,10 +93,11 @@ class ExponentialModel:
             free.imag[:, :count] = free.imag[:, :count].clip(1e-15, np.pi - 1e-15)
             yield own, free
 
-    def split_or_joined(self) -> tuple[np.ndarray, np.ndarray]:
+    def split_or_joined(self, distance: float = _SPLIT) -> tuple[np.ndarray, np.ndarray]:
         """The models in which two poles have merged, and their poles with those two turned.
 
-        Two real poles cannot pass through each other to become a pair, nor the other way.
+        Two real poles cannot pass through each other to become a pair, nor the other way. The
+        new poles lie `distance` line widths from their middle.
         """
         poles = self.free_poles
         if not self.real or self.rank < 2 or self.constraint in ("real", "undamped"):
@@ -110,7 +111,7 @@ class ExponentialModel:
         rows = np.flatnonzero(distances.min(axis=(1, 2)) < _MERGED)
         closest = distances[rows].reshape(len(rows), self.rank**2).argmin(axis=1)
         first, second = np.divmod(closest, self.rank)
-        apart, middle = np.minimum(_SPLIT * widths[rows, first], 1), growth[rows, first]
+        apart, middle = np.minimum(distance * widths[rows, first], 1), growth[rows, first]
         if self.constraint == "stable":  # both must stay within the bound
             middle = np.minimum(middle, np.where(is_real[rows, first], 0, -apart))
         apart = apart * np.where(is_real[rows, first], 1j, 1)

@@ -1,8 +1,9 @@
 """Other poles for fits to try, where their residuals or their gaps suggest some.
 
 The periodogram of the residual times a decaying envelope is the matched filter for tones with that
-decay. Its highest peak, over a few decays, is the term that a fit most lacks. A fit is enlarged by
-that term, or trades its weakest term for it. This is matching pursuit over a grid of our own.
+decay. Its highest peak, over a few decays, is the term that a fit most lacks. This is matching
+pursuit over a grid of our own. The other moves take a pole where small steps cannot: across zero,
+or to an alias.
 """
 
 from __future__ import annotations
@@ -20,9 +21,9 @@ from hankel_tl.guards import TINY
 from hankel_tl.linalg.dense import back_substituted
 from hankel_tl.linalg.projection import squared_norms
 from hankel_tl.matrix.stack import in_blocks
-from hankel_tl.signal.fit.model import decay_rates, poles_from
-from hankel_tl.signal.fit.order_selection import deletion_costs, pole_penalty
-from hankel_tl.signal.fit.problems import Fits, Problems
+from hankel_tl.signal.fit.model import FASTEST, ExponentialModel, decay_rates, poles_from
+from hankel_tl.signal.fit.order_selection import pole_penalty
+from hankel_tl.signal.fit.problems import Fits, Problems, Start
 
 _PADDING = 4
 """Periodograms are sampled this many times for each resolvable frequency."""
@@ -32,48 +33,46 @@ _LEAST_NOVELTY = 1e-9
 """The share of a term's energy that must be new to the fit, to stand clear of rounding."""
 _ALIASING = 0.4
 """An alias is tried if the gaps let it match a tone by this share of its size."""
-_TRADE_OPTIMISM, _ALIAS_OPTIMISM = 1.5, 1.2
-"""A predicted gain is a first guess, so a move is tried if this many times that would pay."""
+_EVEN_SIDE_LOBE = 0.22
+"""The highest side lobe in the spectrum of equal weights, as a share of the main one."""
+_ALIAS_OPTIMISM = 1.2
+"""A predicted gain is a first guess, so an alias is tried if this many times that would pay."""
+_SPIKE_RATE = 3
+"""A term with this rate has all but 0.25% of its energy in one sample."""
+_RATE_BEYOND = 1
+"""A term with this rate spans a few samples, so the refinement can feel which way to move it."""
 
 
-def enlarged(problems: Problems, fits: Fits, room: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The problems that gain one pole and those that gain a pair, each with all of its poles."""
-    added, gains = best_terms(problems, fits, may_be_a_pair=room > 1)
-    poles = np.column_stack([problems.model_of(fits).free_poles, added, added.conj()])
-    is_pair = problems.fixed.real & (added.imag != 0)
-    lone, pair = (gains >= 0) & ~is_pair, (gains >= 0) & is_pair
-    return [(fits.rows[lone], poles[lone, :-1]), (fits.rows[pair], poles[pair])]
+def across_zero(problems: Problems, fits: Fits) -> Start:
+    """The fits in which a real pole has run to 0 or infinity, and their poles with it beyond.
+
+    The refinement moves a pole's logarithm, so it cannot change the sign. A pole that starts with
+    the wrong one ends as a spike in the first or last sample.
+    """
+    model = problems.model_of(fits)
+    poles = model.free_poles
+    growth = np.log(abs(poles))
+    is_stuck = (poles.imag == 0) & (abs(growth) > _SPIKE_RATE)
+    if model.constraint == "real":  # which means decays, unless the signal clearly alternates
+        is_stuck &= poles.real < 0
+    beyond = -np.sign(poles.real) * np.exp(_RATE_BEYOND * np.sign(growth))
+    has_one = is_stuck.any(axis=1)
+    is_first = is_stuck & (is_stuck.cumsum(axis=1) == 1)  # two would land on one pole
+    return fits.rows[has_one], np.where(is_first, beyond, poles)[has_one]
 
 
-def traded(problems: Problems, fits: Fits) -> tuple[np.ndarray, np.ndarray]:
-    """The problems that may gain by trading their weakest term, and their poles after that."""
-    model, projection = problems.model_of(fits), problems.by_groups(fits)[1]
-    costs = deletion_costs(model, projection, back_substituted(projection.triangle))
-    costs = problems.summed(costs)[:, model.owners[model.moving]]
-    is_hopeful = costs.min(axis=1) < fits.squares  # no gain can exceed that
-    fits, costs, poles = fits.select(is_hopeful), costs[is_hopeful], model.free_poles[is_hopeful]
-    if not len(poles):
-        return fits.rows, poles
-    added, gains = best_terms(problems, fits, may_be_a_pair=model.rank > 1)
-    poles = np.take_along_axis(poles, np.argsort(costs, axis=1, kind="stable"), axis=1)
-    poles[:, 0] = added
-    if model.real and model.rank > 1:
-        poles[:, 1] = np.where(added.imag != 0, added.conj(), poles[:, 1])
-        # A pole that has lost its conjugate becomes real.
-        has_conjugate = (poles[:, :, None] == poles[:, None].conj()).any(axis=2)
-        poles = np.where(has_conjugate, poles, np.copysign(abs(poles), poles.real))
-    is_promising = _TRADE_OPTIMISM * gains > costs.min(axis=1)
-    return fits.rows[is_promising], poles[is_promising]
-
-
-def alias_starts(problems: Problems, fits: Fits) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def alias_starts(problems: Problems, fits: Fits) -> Iterator[Start]:
     """Move each term to its aliases, where the gaps leave its cycles hard to count."""
     model, samples = problems.model_of(fits), problems.by_groups(fits)[0]
     if samples.is_even or model.constraint == "real":
         return
     # An alias lies as far away as the highest side lobe of the weights' spectrum.
+    weights = problems.summed(samples.roots[:, 0] ** 2)
+    kept = (weights.mean(axis=1) / weights.max(axis=1)).min()
+    if _EVEN_SIDE_LOBE + (1 - kept) < _ALIASING * kept:  # the most that the lost weight can add
+        return
     length = next_fast_len(2 * _PADDING * model.length, real=True)
-    window = abs(spectrum_of(problems.summed(samples.roots[:, 0] ** 2), length))
+    window = abs(spectrum_of(weights, length))
     window = np.column_stack([window, window[:, -2]]) / window[:, :1]
     lobes = window[:, 1:-1] * (window[:, 1:-1] > np.maximum(window[:, :-2], window[:, 2:]))
     if not len((fits := fits.select(is_aliased := lobes.max(axis=1) > _ALIASING)).rows):
@@ -122,13 +121,16 @@ def _real_terms(
     """Rates and gains of real poles. They resemble the fit's terms, so only what is new counts."""
     model, (samples, projection) = problems.model_of(fits), problems.by_groups(fits)
     rates = np.append(growths, growths + 1j * np.pi)
-    trial = replace(model, real=True, trend_size=0, known=rates[:0], free=rates)
-    energies, crossed, overlaps = np.zeros(()), np.zeros(()), np.zeros(())
-    for rows in samples.blocks(model.size + model.rank + len(rates)):
-        waves, weights = trial.table(rows, derivatives=False), samples.roots[..., rows] ** 2
-        energies = energies + weights[:, 0] @ waves.T**2
-        crossed = crossed + (model.table(rows) * weights) @ waves.T
-        overlaps = overlaps + samples.weighted(residual[..., rows], rows) @ waves.T
+    groups, channels, width = *residual.shape[:2], model.size + model.rank
+    energies = np.zeros((groups, len(rates)))
+    crossed = np.zeros((groups, width, len(rates)), residual.dtype)
+    overlaps = np.zeros((groups, channels, len(rates)), residual.dtype)
+    for rows in samples.blocks(width + len(growths)):
+        alive, waves = _real_waves(model, growths, rows)
+        weights = samples.roots[..., rows] ** 2
+        energies[:, alive] += weights[:, 0] @ waves.T**2
+        crossed[..., alive] += (model.table(rows) * weights) @ waves.T
+        overlaps[..., alive] += samples.weighted(residual[..., rows], rows) @ waves.T
     crossed = crossed.mT @ back_substituted(projection.triangle)
     overlaps = overlaps - projection.slack @ crossed[..., model.size :].mT
     novel = abs(energies - np.vecdot(crossed, crossed).real) + _LEAST_NOVELTY * energies + TINY
@@ -137,6 +139,18 @@ def _real_terms(
         noise = fits.squares / problems.summed(samples.counts) * pole_penalty(model.length)
         gains[(gains < noise[:, None]) & (rates.imag != 0)] = 0
     return np.broadcast_to(rates, gains.shape), gains
+
+
+def _real_waves(
+    model: ExponentialModel, growths: np.ndarray, rows: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """Say which of the poles exp(growths), then their negatives, reach these samples, and how."""
+    distances = np.where(growths > 0, model.length - rows.stop, rows.start)
+    is_alive = abs(growths) * distances < FASTEST  # past which a term has fallen by 1e20
+    trial = replace(model, real=True, trend_size=0, known=np.zeros(0)).with_rates(growths[is_alive])
+    waves = trial.table(rows, derivatives=False)
+    signs = 1 - 2 * (np.arange(rows.start, rows.stop) % 2)
+    return np.tile(is_alive, 2), np.concatenate([waves, waves * signs])
 
 
 def _loudest_tone(

@@ -93,11 +93,14 @@ def deletion_costs(
     size = model.size
     extended = inverse[..., size:] @ projection.slack.mT
     extended[:, :size] += projection.coefficients.mT
-    costs = np.empty((len(inverse), model.free.shape[-1]))
-    for term in range(costs.shape[1]):
-        own = np.flatnonzero(model.owners[model.moving] == term)
-        own = np.append(model.moving[own], size + own)
-        costs[:, term] = wald_statistics(inverse[:, own], extended[:, own])
+    groups, owners = len(inverse), model.owners[model.moving]
+    costs, poles = np.empty((groups, model.free.shape[-1])), np.bincount(owners)
+    for count in np.unique(poles):  # lone poles, and then pairs, each as one stack
+        terms = np.flatnonzero(poles == count)
+        own = np.nonzero(owners == terms[:, None])[1].reshape(len(terms), count)
+        own = np.column_stack([model.moving[own], size + own])
+        stacked = (x[:, own].reshape(-1, 2 * count, x.shape[2]) for x in (inverse, extended))
+        costs[:, terms] = wald_statistics(*stacked).reshape(groups, len(terms))
     return costs
 
 

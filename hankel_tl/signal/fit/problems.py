@@ -8,16 +8,21 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from hankel_tl.guards import TINY
 from hankel_tl.linalg.dense import back_substituted
-from hankel_tl.linalg.projection import Projection
+from hankel_tl.linalg.projection import Projection, squared_norms
+from hankel_tl.signal.fit.diagnostics import term_sizes
 from hankel_tl.signal.fit.model import ExponentialModel
-from hankel_tl.signal.fit.order_selection import wald_statistics
+from hankel_tl.signal.fit.order_selection import deletion_costs, wald_statistics
 from hankel_tl.signal.fit.refinement import TRIAL_STEPS
 from hankel_tl.signal.fit.samples import Samples
+
+Start = tuple[np.ndarray, np.ndarray]
+"""The numbers of some problems, and the poles to refine each from."""
 
 
 class Fits(NamedTuple):
@@ -44,6 +49,18 @@ class Problems(ABC):
     n_iter_max: int
     """0 leaves the poles as they are."""
 
+    # These two say how much time to spend on a fit that is slightly better.
+    optimism: ClassVar[float]
+    """A new term's gain is a first guess. Other terms are tried if this many times that gain would
+    pay for the weakest term."""
+    spare_poles: ClassVar[int]
+    """Backward elimination starts from so many poles past the rank."""
+
+    @property
+    @abstractmethod
+    def max_rank(self) -> int:
+        """The most poles that ESPRIT can find with the window."""
+
     @abstractmethod
     def fitted(
         self, rows: np.ndarray, poles: np.ndarray, steps: int = TRIAL_STEPS
@@ -51,7 +68,7 @@ class Problems(ABC):
         """Fit these problems from these poles, far enough for the fits to be compared."""
 
     @abstractmethod
-    def by_esprit(self, filled: np.ndarray) -> np.ndarray:
+    def by_esprit(self, filled: np.ndarray, rank: int) -> np.ndarray:
         """ESPRIT's poles for each problem in these gapless data."""
 
     @abstractmethod
@@ -68,6 +85,39 @@ class Problems(ABC):
 
     def model_of(self, fits: Fits) -> ExponentialModel:
         return self.fixed.with_rates(fits.free)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of observed samples in each problem."""
+        return self.summed(self.samples.counts) * self.samples.data.shape[1]
+
+    def fitted_in_turn(self, starts: list[Start], steps: int = TRIAL_STEPS) -> Iterator[Fits]:
+        """Fit in as few batches as hold no problem twice, since each costs its share of Python."""
+        for rank in sorted({poles.shape[1] for _, poles in starts}):
+            alike = [start for start in starts if start[1].shape[1] == rank]
+            rows, poles = (np.concatenate(parts) for parts in zip(*alike))
+            while len(rows):
+                first = np.unique(rows, return_index=True)[1]
+                yield from self.fitted(rows[first], poles[first], steps)
+                rows, poles = np.delete(rows, first), np.delete(poles, first, axis=0)
+
+    def by_esprit_again(self, fits: Fits, rank: int) -> Start:
+        """ESPRIT's poles for these fits' problems, with any gaps filled from the fits."""
+        filled = self.by_groups(fits)[0].filled(self.values(fits))
+        return fits.rows, self.by_esprit(filled, rank)
+
+    def deletion_costs(self, fits: Fits) -> np.ndarray:
+        """Wald's estimate of the rise in squares without each term, of shape (fits, terms)."""
+        projection = self.by_groups(fits)[1]
+        inverse = back_substituted(projection.triangle)
+        return self.summed(deletion_costs(self.model_of(fits), projection, inverse))
+
+    def cancellation(self, fits: Fits) -> np.ndarray:
+        """The norm of each fit's largest term, over that of its whole signal."""
+        samples, projection = self.by_groups(fits)
+        sizes = self.summed((abs(term_sizes(self.model_of(fits), projection)) ** 2).sum(axis=1))
+        whole = self.summed(squared_norms(samples.weighted(samples.data)))
+        return np.sqrt(sizes.max(axis=1, initial=0) / (whole + TINY))
 
     def explained(self, fits: Fits) -> np.ndarray:
         """The sum of squares that each fit's free terms remove, beside the fixed ones."""

@@ -11,12 +11,13 @@ from hankel_tl.errors import HankelValueError, warn
 from hankel_tl.linalg.projection import squared_norms
 from hankel_tl.matrix.stack import in_blocks
 from hankel_tl.progress import progress
+from hankel_tl.signal.fit.batch.cancellation import with_distinct_terms
 from hankel_tl.signal.fit.batch.counts import by_likelihood
 from hankel_tl.signal.fit.batch.noise import Residuals, examined
 from hankel_tl.signal.fit.batch.refinement import SeparateProblems
 from hankel_tl.signal.fit.batch.result import ExponentialFits, FittedChannels, collected
+from hankel_tl.signal.fit.batch.starts import max_rank
 from hankel_tl.signal.fit.batch.suitability import MisfitOf, pooled_misfit
-from hankel_tl.signal.fit.diagnostics import MAX_CANCELLATION, term_sizes
 from hankel_tl.signal.fit.order_selection import pole_penalty
 from hankel_tl.signal.fit.poisson import with_counting_noise
 from hankel_tl.signal.fit.problems import Fits
@@ -47,7 +48,7 @@ def fit_each(
         settings.rank or 0,
         settings.window or data.shape[1] // 2 + 1,
     )
-    most = min(window - 1 - fixed.size, data.shape[1] - window + 1)
+    most = max_rank(fixed, window)
     if rank > most:
         raise HankelValueError(
             f"rank {rank} is too high: with a window of {window}, one channel determines "
@@ -71,9 +72,9 @@ def fit_each(
         problems = SeparateProblems(samples, fixed, rank, steps, window)
         finished = by_likelihood if settings.are_counts else _by_least_squares
         found = [
-            _judged(on, fits, settings.are_counts)
+            _judged(on, distinct, settings.are_counts)
             for on, fits in finished(problems, problems.searched())
-            if len(fits.rows)
+            for distinct in with_distinct_terms(on, fits)
         ]
         return [
             group._replace(channels=run.start + usable[group.channels]) for group in found if group
@@ -114,10 +115,10 @@ def _by_least_squares(
 
 
 def _judged(problems: SeparateProblems, fits: Fits, are_counts: bool) -> FittedChannels | None:
-    """The fits whose terms are significant and distinct, with their errors."""
+    """The fits whose terms are significant, with their errors."""
     model, samples = problems.model_of(fits), problems.samples.select(fits.rows)
     residuals = examined(samples, model, fits, is_white=are_counts)
-    kept = _is_meaningful(problems, fits, residuals, are_counts)
+    kept = _is_significant(problems, fits, residuals, are_counts)
     if not kept.any():
         return None
     fits, scales, counts = fits.select(kept), samples.scale[kept], samples.counts[kept]
@@ -136,15 +137,13 @@ def _judged(problems: SeparateProblems, fits: Fits, are_counts: bool) -> FittedC
     )
 
 
-def _is_meaningful(
+def _is_significant(
     problems: SeparateProblems, fits: Fits, residuals: Residuals, are_counts: bool
 ) -> np.ndarray:
-    """Whether the free terms together gain more than they would in noise, and do not cancel."""
-    model, (samples, projection) = problems.model_of(fits), problems.by_groups(fits)
-    excess = abs(term_sizes(model, projection)[:, 0]).max(axis=1, initial=0)
-    is_distinct = excess <= MAX_CANCELLATION * squared_norms(samples.weighted(samples.data)) ** 0.5
+    """Whether the free terms together gain more than they would in noise."""
+    model, samples = problems.model_of(fits), problems.by_groups(fits)[0]
     if not model.rank:
-        return is_distinct
+        return np.ones(len(fits.rows), bool)
     gain = problems.explained(fits)
     freedom = np.maximum(samples.counts - model.size - model.rate_freedom, 1)
     if are_counts:
@@ -161,4 +160,4 @@ def _is_meaningful(
         gain = np.maximum(gain - _HEAVY_TAIL * concentration * np.maximum(tail, 0), 0)
         ratio = freedom * np.log1p(gain / np.maximum(fits.squares, samples.floor))
     # Noise gives each further pole under half of the penalty, which is set for its rare best.
-    return is_distinct & (ratio > pole_penalty(model.length) * (model.rank + 1) / 2)
+    return ratio > pole_penalty(model.length) * (model.rank + 1) / 2

@@ -36,6 +36,14 @@ _STEPS_FOR_A_ROUND = 10
 class SeparateProblems(Problems):
     window: int
 
+    # A single fit's values would make the spectra of benchmarks/batches.py three times as slow.
+    optimism = 1.5
+    spare_poles = 0
+
+    @property
+    def max_rank(self) -> int:
+        return starts.max_rank(self.fixed, self.window)
+
     def fitted(
         self, rows: np.ndarray, poles: np.ndarray, steps: int = TRIAL_STEPS
     ) -> Iterator[Fits]:
@@ -44,9 +52,9 @@ class SeparateProblems(Problems):
             start = descent.projected(rows[own], descent.model)
             yield descent.run(start, min(self.n_iter_max, steps))[0]
 
-    def by_esprit(self, filled: np.ndarray) -> np.ndarray:
+    def by_esprit(self, filled: np.ndarray, rank: int) -> np.ndarray:
         will_be_refined = self.n_iter_max > 0
-        return starts.by_esprit(filled[:, 0], self.fixed, self.rank, self.window, will_be_refined)
+        return starts.by_esprit(filled[:, 0], self.fixed, rank, self.window, will_be_refined)
 
     def by_groups(self, fits: Fits) -> tuple[Samples, Projection]:
         return self.samples.select(fits.rows), Projection(*fits[2:])
@@ -62,7 +70,7 @@ class SeparateProblems(Problems):
         samples, fixed, rows = self.samples, self.fixed, np.arange(self.samples.channels)
         if self.n_iter_max and fixed.real and self.rank == 1 and fixed.constraint != "undamped":
             return list(self.fitted(rows, starts.by_scanning(samples, fixed), steps=0))
-        return searched(self, [(rows, self.by_esprit(samples.with_lines_across_gaps()))])
+        return searched(self, [(rows, self.by_esprit(samples.with_lines_across_gaps(), self.rank))])
 
     def finished(self, fits: Fits) -> Fits:
         """Refine the fits fully, and return those that converge."""

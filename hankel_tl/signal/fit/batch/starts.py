@@ -36,6 +36,11 @@ _TO_BEND = polyder(_TO_SLOPE)
 _NEWTON_STEPS = 4
 
 
+def max_rank(fixed: ExponentialModel, window: int) -> int:
+    """The most free poles that ESPRIT can find in one channel with this window."""
+    return min(window - 1 - fixed.size, fixed.length - window + 1)
+
+
 def by_esprit(
     filled: np.ndarray, fixed: ExponentialModel, rank: int, window: int, will_be_refined: bool
 ) -> np.ndarray:

@@ -108,9 +108,8 @@ def _searched(
 def _at_rank(
     samples: Samples, embeddings: dict[Embedding, int], settings: FitSettings, tick: Tick
 ) -> SearchResult:
-    fixed, embedding = settings.fixed, next(iter(embeddings))
-    problem = SharedProblem(samples, fixed, 0, settings.n_iter_max, embedding, tick)
-    search = StepwiseSearch(project(samples, fixed), embeddings, problem)
+    problem = SharedProblem(samples, settings.fixed, 0, settings.n_iter_max, embeddings, tick)
+    search = StepwiseSearch(project(samples, settings.fixed), problem)
     rank, max_rank, refine = settings.rank, settings.max_rank, settings.refine
     if rank is not None:
         return search.at_rank(rank) if refine else search.unrefined(rank)

@@ -23,8 +23,20 @@ _ONLY_ROW = np.zeros(1, int)
 
 @dataclass(frozen=True)
 class SharedProblem(Problems):
-    embedding: Embedding
+    embeddings: dict[Embedding, int]
+    """Each with the most poles that it can determine."""
     tick: Tick
+
+    optimism = 4
+    spare_poles = 4  # two real tones
+
+    @property
+    def max_rank(self) -> int:
+        return max(self.embeddings.values())
+
+    def embedding_for(self, rank: int) -> Embedding:
+        """The first of the embeddings that can determine so many poles."""
+        return next(one for one, most in self.embeddings.items() if most >= rank)
 
     def fitted(
         self, rows: np.ndarray, poles: np.ndarray, steps: int = TRIAL_STEPS
@@ -34,8 +46,9 @@ class SharedProblem(Problems):
             if len(np.unique(rates)) == len(rates) and self.fixed.is_new(rates).all():
                 yield _as_fits(self.refined(rates, steps))
 
-    def by_esprit(self, filled: np.ndarray) -> np.ndarray:
-        return self.embedding.poles(self.embedding.subspace(filled, self.rank), self.rank)[None]
+    def by_esprit(self, filled: np.ndarray, rank: int) -> np.ndarray:
+        embedding = self.embedding_for(rank)
+        return embedding.poles(embedding.subspace(filled, rank), rank)[None]
 
     def by_groups(self, fits: Fits) -> tuple[Samples, Projection]:
         return self.samples, Projection(

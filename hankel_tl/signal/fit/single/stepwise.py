@@ -69,15 +69,11 @@ class SearchResult(NamedTuple):
 class StepwiseSearch:
     empty: Fit
     """With the trend and the known lines alone."""
-    embeddings: dict[Embedding, int]
-    """Each with the most poles that it can determine."""
     problem: SharedProblem
 
     def unrefined(self, rank: int) -> SearchResult:
         """ESPRIT's estimate. Gaps are refilled from it for as long as that improves it."""
-        samples = self.empty.samples
-        starts = (self._by_esprit(filled, rank) for filled in samples.first_fills())
-        found = min(starts, key=lambda start: start.fit.squares)
+        samples, found = self.empty.samples, self._from_first_fills(rank)
         if not samples.has_gaps:
             return found
         for _ in range(_MAX_REFILLS):
@@ -90,22 +86,28 @@ class StepwiseSearch:
         return found
 
     def at_rank(self, rank: int) -> SearchResult:
-        start = self.unrefined(rank)
-        return start._replace(fit=self._searched(start.fit))
+        """The best fit of this rank. The search refills the gaps itself, where that may help."""
+        start = self._from_first_fills(rank)
+        return start._replace(fit=self.problem.searched(start.fit))
 
     def at_best_rank(self, max_rank: int) -> SearchResult:
-        most = max(self.embeddings.values())
+        most = self.problem.max_rank
         limit = min(max_rank, most)
         fit, values, count = self._first_estimate(limit)
-        if (grown := self._searched(self._with_terms_added(fit, limit))) is not fit:
+        if (grown := self.problem.searched(self._with_terms_added(fit, limit))) is not fit:
             fit = self._without_weak_terms(grown)
         is_full = max_rank < most and fit.rank >= max_rank - 1  # no room for a pair
         exceeds = is_full and (count > max_rank or self._best_term(fit, 2)[1] > 1)
         return SearchResult(fit, values, exceeds)
 
+    def _from_first_fills(self, rank: int) -> SearchResult:
+        """ESPRIT's best estimate over the plain ways of filling the gaps."""
+        starts = (self._by_esprit(filled, rank) for filled in self.empty.samples.first_fills())
+        return min(starts, key=lambda start: start.fit.squares)
+
     def _by_esprit(self, filled: np.ndarray, rank: int) -> SearchResult:
         samples = self.empty.samples
-        embedding = self._embedding_for(rank)
+        embedding = self.problem.embedding_for(rank)
         count = rank + _EXTRA_VALUES if samples.length <= SHORT else max(rank, 1)
         data = self._less_fixed_terms(filled)
         subspace = embedding.subspace(data, count)
@@ -115,16 +117,10 @@ class StepwiseSearch:
         # Poles that a constraint made equal have been left out.
         return SearchResult(self.problem.filled_up(fit, rank), subspace.values)
 
-    def _embedding_for(self, rank: int) -> Embedding:
-        return next(one for one, most in self.embeddings.items() if most >= rank)
-
-    def _searched(self, fit: Fit) -> Fit:
-        return replace(self.problem, embedding=self._embedding_for(fit.rank)).searched(fit)
-
     def _first_estimate(self, limit: int) -> tuple[Fit, np.ndarray, int]:
         """A fit, the singular values behind it, and how many of them stand out."""
         samples, fit, values, standing_out = self.empty.samples, self.empty, np.zeros(0), 0
-        for embedding, room in self.embeddings.items():
+        for embedding, room in self.problem.embeddings.items():
             data = self._less_fixed_terms(samples.filled(fit.values))
             subspace, count = embedding.standing_out(data, min(limit, room), samples.rounding)
             start = embedding.model(subspace, min(count, limit, room))
