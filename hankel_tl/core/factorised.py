@@ -20,6 +20,7 @@ from hankel_tl.backends.checks import as_array
 from hankel_tl.convolution.correlator import convolve
 from hankel_tl.core.layout import Layout
 from hankel_tl.errors import HankelTypeError, HankelValueError
+from hankel_tl.limits import check_size
 
 _MOST_SHIFTS = 4
 """So many matrix products cost about as much as one convolution."""
@@ -177,6 +178,45 @@ class Factorised:
             elif operand.ndim == 1:
                 core = arrays.matmul(arrays.moveaxis(core, mode, -1), factors.pop(mode))
         return Factorised(core, list(factors.values()))
+
+    def dense_mode_products(self, operands: Mapping[int, Array]) -> Array:
+        """Take any mode products on the factors, and only then multiply the result out."""
+        small = self.with_modes_multiplied(
+            {mode: x if x.ndim == 2 else x[None] for mode, x in operands.items()}
+        )
+        n_bytes = math.prod(small.shape) * small.core.dtype.itemsize
+        if math.prod(small.shape) > math.prod(self.core.shape):
+            check_size(n_bytes, "This product of a factorised tensor", "Contract more of its modes")
+        removed = [mode for mode, operand in operands.items() if operand.ndim == 1]
+        return small.dense().reshape([n for m, n in enumerate(small.shape) if m not in removed])
+
+    def dense(self) -> Array:
+        """All the entries."""
+        return self.index_sums(Layout(self.shape, tuple(range(len(self.shape)))))
+
+    def inner(self, other: Factorised) -> Array:
+        """Σ self ∘ other for CP or Tucker tensors, from the products AᵀB of their factors."""
+        if self.core.ndim < other.core.ndim:
+            return other.inner(self)
+        small = self.with_modes_multiplied({m: x.mT for m, x in enumerate(other.factors)})
+        weights, core, *grams = arrays.promote([other.core, small.core, *small.factors])
+        if weights.ndim > 1:
+            return (small.dense() * weights).sum()
+        if core.ndim == 1:
+            return (weights[:, None] * math.prod(grams) * core).sum()
+        # Each term of the CP tensor contracts the core by itself.
+        values = weights[:, None] * arrays.matmul(grams[0], core.reshape(len(core), -1))
+        for gram in grams[1:]:
+            values = (values.reshape(*gram.shape, -1) * gram[..., None]).sum(1)
+        return values.sum()
+
+    def like(self, template: Array) -> Factorised:
+        """This tensor in the library and dtype of `template`, which is complex if this is."""
+        core, *factors = (
+            arrays.astype(arrays.in_library_of(part, template), template.dtype)
+            for part in (self.core, *self.factors)
+        )
+        return type(self)(core, factors)
 
     def copy(self) -> Factorised:
         return type(self)(arrays.copy(self.core), list(map(arrays.copy, self.factors)))

@@ -37,10 +37,10 @@ _BLOCK_ENTRIES = 2**16
 
 def masked_energy(model: Factorised, mask: Array, layout: Layout) -> Array:
     """Sum mask · |model|² from the mask's generator, in the model's library and dtype."""
-    return _masked_product(model, model, mask, layout)
+    return masked_product(model, model, mask, layout)
 
 
-def _masked_product(a: Factorised, b: Factorised, mask: Array, layout: Layout) -> Array:
+def masked_product(a: Factorised, b: Factorised, mask: Array, layout: Layout) -> Array:
     """The real part of the sum of the entries of M ∘ a ∘ conj(b)."""
     a, b = sorted((a, b), key=lambda model: -model.width)
     spans = layout.generator_shape
@@ -49,7 +49,7 @@ def _masked_product(a: Factorised, b: Factorised, mask: Array, layout: Layout) -
         rows = max(*spans, rows // max(spans))
     entries = a.width * b.width * rows
     if a.width > 1 and entries > _NEVER_SPLIT and not limits.fits(_BYTES_PER_ENTRY * entries):
-        return sum(_masked_product(part, b, mask, layout) for part in a.halves())
+        return sum(masked_product(part, b, mask, layout) for part in a.halves())
     return arrays.recomputed(_of_parts, a, b, mask, layout, inputs=[a.core, *a.factors, mask])
 
 

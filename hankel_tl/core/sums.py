@@ -14,6 +14,7 @@ from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array, conjugate
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, array_method
+from hankel_tl.core.masked import masked_product
 from hankel_tl.core.tensor import HankelTensor, assemble, checked_operands, frobenius_norm
 from hankel_tl.core.terms import Term
 from hankel_tl.errors import warn
@@ -91,23 +92,12 @@ class HankelSum(LazyArray):
         free = [mode for mode in range(self.ndim) if mode not in given]
         if len(free) > 1 and all(t.hankel is None or t.model is None for t in self._terms):
             return self._with_modes_multiplied(given)
-        matrices = sorted(mode for mode in given if given[mode].ndim == 2)
-        if not free and len(matrices) > 1:  # one mode less makes the batch far smaller
-            *_, last = matrices
-            values = self._mode_products({m: x for m, x in given.items() if m != last})
-            return arrays.matmul(*arrays.promote([values, given[last].mT]))
-        spread = {
-            id(x) if x.ndim == 1 else mode: x[
-                (*(slice(None) if m == mode else None for m in matrices), slice(None))
-            ]
-            for mode, x in given.items()
-        }
-        values = self._contracted(
-            {mode: spread[id(x) if x.ndim == 1 else mode] for mode, x in given.items()}
-        )
-        kept = [*matrices, *free]
-        order = tuple(kept.index(mode) for mode in sorted(kept))
-        return assemble(values, Layout(tuple(values.shape[axis] for axis in order), order))
+        for operand in given.values():
+            checks.check_finite(operand, "An operand")
+        with arrays.quietly(self._template):
+            parts = arrays.promote([term.mode_products(given, self.shape) for term in self._terms])
+            total = checks.check_no_overflow(sum(parts[1:], parts[0]), "The product")
+        return assemble(total, Layout(tuple(total.shape), tuple(range(total.ndim))))
 
     def _with_modes_multiplied(self, operands: Mapping[int, Array]) -> HankelSum:
         terms = []
@@ -225,6 +215,12 @@ def _overlap(a: Term, b: Term, shape: tuple[int, ...]) -> Array:
     if b.model is None:
         assert mask is not None
         return (mask.generator * mask._layout.multiplicities_like(mask.generator)).sum().real
+    if mask is None and a.model is not None:
+        return a.model.inner(b.model.conj()).real
+    if mask is not None and a.model is not None and b.model.core.ndim > 1:  # both are Tucker
+        generator = arrays.promote([mask.generator, a.model.core, b.model.core])[0]
+        first, second = (model.like(generator) for model in (a.model, b.model))
+        return masked_product(first, second, generator, mask._layout)
     rest = HankelSum([Term(1, mask, a.model)], shape)
     rows = {mode: conjugate(factor).mT for mode, factor in enumerate(b.model.factors)}
     values = rest._contracted(rows) if b.model.core.ndim == 1 else rest._mode_products(rows)

@@ -40,9 +40,32 @@ class Term(NamedTuple):
     def dense(self, template: Array) -> Array:
         parts = [] if self.hankel is None else [self.hankel._dense()]
         if self.model is not None:
-            modes = tuple(range(len(self.model.shape)))
-            parts.append(self.model.index_sums(Layout(self.model.shape, modes)))
+            parts.append(self.model.dense())
         return math.prod(arrays.promote([template, *parts])[1:], start=self.weight)
+
+    def mode_products(self, operands: Mapping[int, Array], shape: tuple[int, ...]) -> Array:
+        """The dense result of multiplying these modes by their vectors or matrices."""
+        if self.hankel is None:
+            assert self.model is not None
+            return self.weight * self.model.dense_mode_products(operands)
+        matrices = sorted(mode for mode in operands if operands[mode].ndim == 2)
+        free = [mode for mode in range(len(shape)) if mode not in operands]
+        if not free and len(matrices) > 1:  # one mode less makes the batch far smaller
+            last = matrices[-1]
+            values = self.mode_products({m: x for m, x in operands.items() if m != last}, shape)
+            return arrays.matmul(*arrays.promote([values, operands[last].mT]))
+        # Each matrix's rows get a batch axis of their own. A vector stays one object for all its
+        # modes, so that it is transformed once.
+        spread: dict[int, Array] = {}
+        vectors: dict[int, Array] = {}
+        for mode, operand in operands.items():
+            key = (*(slice(None) if m == mode else None for m in matrices), slice(None))
+            spread[mode] = operand[key]
+            if operand.ndim == 1:
+                spread[mode] = vectors.setdefault(id(operand), spread[mode])
+        kept = [*matrices, *free]
+        values = self.contracted(spread, shape)
+        return arrays.permute(values, [kept.index(mode) for mode in sorted(kept)])
 
     def contracted(self, vectors: Mapping[int, Array], shape: tuple[int, ...]) -> Array:
         """Contract each mode in `vectors` with the last axis of its array.

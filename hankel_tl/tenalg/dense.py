@@ -24,6 +24,8 @@ _SMALL = 2**17
 """Up to this many entries, a dense model costs no more than the Python of a lazy one."""
 _LAZY_COST = 4
 """An entry of a lazy product costs about as much as so many of a dense one."""
+_MASKED_COST = 3
+"""With a mask, a lazy sweep has so many times as many terms to multiply and to compare."""
 
 _REBUILDERS = {
     "cp_to_tensor": ("parafac", "non_negative_parafac", "randomised_parafac"),
@@ -48,8 +50,11 @@ def _stays_factorised(sizes: list[int], columns: int) -> bool:
     if is_served and call.name in _REBUILDERS[call.asker]:
         generator = getattr(call.tensor, "generator", None)
         length = sum(sizes) if generator is None else math.prod(generator.shape)
-        work = length * (columns if mask is None else columns**2)
-        return not limits.fits(n_bytes) or _LAZY_COST * work < entries
+        if mask is None:
+            lazy_cost = _LAZY_COST * length * columns
+        else:
+            lazy_cost = _MASKED_COST * (_SMALL + _LAZY_COST * length * columns**2)
+        return not limits.fits(n_bytes) or lazy_cost < entries
     # One power iteration returns its residual, which was released as a plain array if it fits.
     if is_served and call.name == call.asker and not limits.fits(n_bytes):
         return True

@@ -1,6 +1,7 @@
 """Lazy sums, against the same arithmetic on dense tensors through the core backend."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -120,6 +121,47 @@ def test_a_norm_far_past_the_limit_at_any_scale(backend, dtype, size):
     residual = H - (tl.tensor(np.array([size / 4], dtype)), factors)
     assert residual.norm().dtype == H.dtype
     assert_close(host(residual.norm()) / size, 0.75 * (4 / 3) ** 1.5, 1e-6)
+
+
+def peak_bytes(function, *args, **kwargs):
+    """The result of a call on NumPy arrays, and the most memory that it held."""
+    tracemalloc.start()
+    try:
+        return function(*args, **kwargs), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+HIGH_ORDERS = [(3, 30), (4, 14), (5, 8), (6, 6), (7, 5)]
+
+
+@pytest.mark.parametrize("name", ["non_negative_tucker", "non_negative_tucker_hals"])
+@pytest.mark.parametrize(("order", "size"), HIGH_ORDERS)
+@pytest.mark.parametrize("share", [0.25, 0.5, 1])
+def test_a_lazy_tucker_model_never_squares_its_core(monkeypatch, name, order, size, share):
+    monkeypatch.setattr(rebuilding, "_SMALL", 0)
+    monkeypatch.setattr(rebuilding, "_LAZY_COST", 0)
+    tl.tenalg.set_backend("hankel")
+    H, ranks = htl.hilbert_tensor(order, size), [round(share * size)] * order
+    options = {"n_iter_max": 1, "init": "random", "random_state": 0, "return_errors": True}
+    (found, errors), peak = peak_bytes(getattr(decomposition, name), H, ranks, **options)
+    with core_algebra():
+        expected, true_errors = getattr(decomposition, name)(H.to_tensor(), ranks, **options)
+    assert_close(found.core, expected.core, 1e-8)
+    assert_close(errors, true_errors, 1e-8)
+    assert peak < 40 * H.nbytes
+
+
+@pytest.mark.parametrize("is_masked", [False, True])
+@pytest.mark.parametrize(("order", "size"), HIGH_ORDERS)
+@pytest.mark.parametrize("share", [0.25, 0.5, 1])
+def test_the_norm_of_a_tucker_residual_at_any_order_and_rank(is_masked, order, size, share):
+    (H, T), rank = random_pair((size,) * order), round(share * size)
+    model = noise((rank,) * order), [noise((size, rank), seed=m) / size for m in range(order)]
+    M = mask_like(H) if is_masked else 1
+    norm, peak = peak_bytes(((H - model) * M).norm)
+    assert_close(norm, np.linalg.norm((T - tl.tucker_to_tensor(model)) * np.asarray(M)))
+    assert peak < 40 * H.nbytes + 2**23
 
 
 def test_a_tiny_residual_is_measured_densely_or_warns(backend):
