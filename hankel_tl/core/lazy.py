@@ -13,10 +13,11 @@ import numpy as np
 
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
+from hankel_tl.core.callers import check_backend, check_caller
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.stand_ins import stand_ins_among, with_dense_fallback
 from hankel_tl.errors import HankelTypeError, HankelValueError
-from hankel_tl.limits import check_backend, check_caller, fits
+from hankel_tl.limits import fits
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hankel_tl import limits
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
+from hankel_tl.core.callers import check_imputed_start
 from hankel_tl.core.contraction import tensordot
 from hankel_tl.core.lazy import densified, implements
 from hankel_tl.core.tensor import HankelTensor
@@ -38,7 +38,7 @@ def matmul(left: Any, right: Any) -> Any:
             return _dense_product(operands)
         return _matrix_with_a_stack(a, b)
     if not isinstance(a, Unfolding):
-        limits.check_imputed_start(len(a) * b.merged_shape[1] * b.dtype.itemsize)
+        check_imputed_start(len(a) * b.merged_shape[1] * b.dtype.itemsize)
         product = matmul(b.T, a.T if a.ndim == 2 else a)
         return product.T if a.ndim == 2 else product
     inner = a.tensor.shape[a.split :]

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from tensorly.tenalg import core_tenalg
 
-from hankel_tl import call_stack, limits
+from hankel_tl import limits
+from hankel_tl.adapter.calls import running_decomposition
 from hankel_tl.backends import arrays
 from hankel_tl.core.factorised import Factorised
-from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.dispatch.sums import KhatriRao, of_model
 
 _SMALL = 2**17
@@ -27,39 +27,26 @@ _LAZY_COST = 4
 _MASKED_COST = 3
 """With a mask, a lazy sweep has so many times as many terms to multiply and to compare."""
 
-_REBUILDERS = {
-    "cp_to_tensor": ("parafac", "non_negative_parafac", "randomised_parafac"),
-    "tucker_to_tensor": ("non_negative_tucker", "non_negative_tucker_hals"),
-    "partial_tucker": ("tucker", "partial_tucker"),
-    "power_iteration": ("parafac_power_iteration",),
-    "symmetric_power_iteration": ("symmetric_parafac_power_iteration",),
-}
-"""For each function that rebuilds a model, the decompositions that keep it from the user."""
-
 
 def _stays_factorised(sizes: list[int], columns: int) -> bool:
-    """Whether a model of these sizes is quicker kept as factors, for products with `columns`."""
+    """Whether a model of these sizes is kept as factors, for products with `columns`."""
     entries = math.prod(sizes)
     if entries <= _SMALL and limits.fits(16 * entries):
         return False
-    if (call := call_stack.running_decomposition()) is None:
+    if (call := running_decomposition()) is None:
         return False
-    n_bytes, mask = entries * call.tensor.dtype.itemsize, call.variables.get("mask")
-    is_served = call.asker in _REBUILDERS and not call.variables.get("sparsity")
-    is_served &= mask is None or isinstance(mask, HankelTensor)
-    if is_served and call.name in _REBUILDERS[call.asker]:
-        generator = getattr(call.tensor, "generator", None)
-        length = sum(sizes) if generator is None else math.prod(generator.shape)
-        if mask is None:
-            lazy_cost = _LAZY_COST * length * columns
-        else:
-            lazy_cost = _MASKED_COST * (_SMALL + _LAZY_COST * length * columns**2)
-        return not limits.fits(n_bytes) or lazy_cost < entries
-    # One power iteration returns its residual, which was released as a plain array if it fits.
-    if is_served and call.name == call.asker and not limits.fits(n_bytes):
-        return True
-    limits.check_size(n_bytes, "", "")
-    return False
+    n_bytes = entries * call.tensor.dtype.itemsize
+    if not limits.fits(n_bytes):
+        if call.takes_a_lazy_model:
+            return True
+        raise limits.refusal(n_bytes, call.subject, call.cure())
+    if not call.takes_a_lazy_model or call.row.returns_its_model:
+        return False
+    generator = getattr(call.tensor, "generator", None)
+    length = sum(sizes) if generator is None else math.prod(generator.shape)
+    if call.is_masked:
+        return _MASKED_COST * (_SMALL + _LAZY_COST * length * columns**2) < entries
+    return _LAZY_COST * length * columns < entries
 
 
 def _shapes(operands: Any) -> list[tuple[int, ...]]:
