@@ -47,6 +47,23 @@ def test_results_that_the_second_release_added():
     assert stored["eigenpair"].proved_extreme and stored["vandermonde"].pole_error.max() < 1e-14
 
 
+def test_lazy_sums_and_their_views():
+    stored, factor = opened("0.5.0-sums"), np.arange(6.0).reshape(3, 2)
+    tensor, mask = (dense_of(h, (3, 3, 3)) for h in (np.arange(1.0, 8), np.arange(7.0) % 2))
+    residual = tensor - np.einsum("r,ir,jr,kr->ijk", [1, 2], *[factor] * 3)
+    expected = {
+        "residual": residual,
+        "masked": (tensor + np.einsum("ia,jb,kc->ijk", *[factor] * 3)) * mask,
+        "shifted": 1j * residual + 0.1,
+        "moduli": residual**2,
+        "unfolded": np.moveaxis(residual, 1, 0).reshape(3, 9),
+    }
+    for name, dense in expected.items():
+        for value in (stored[name], pickle.loads(pickle.dumps(stored[name]))):
+            assert_close(value, dense)
+            assert_close(np.linalg.norm(value), np.linalg.norm(dense))
+
+
 def test_a_newer_format_is_refused():
     H = htl.hilbert_tensor(2, 2)
     with refused(ValueError, "Upgrade"):

@@ -12,6 +12,7 @@ import numpy as np
 from hankel_tl import limits
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array, conjugate
+from hankel_tl.core.factorised import Factorised
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, array_method
 from hankel_tl.core.masked import masked_product
@@ -33,6 +34,11 @@ class HankelSum(LazyArray):
 
     def __init__(self, terms: Iterable[Term], shape: tuple[int, ...]) -> None:
         self._terms, self._shape = _merged(list(terms)), shape
+
+    @classmethod
+    def of_model(cls, model: Factorised, mask: HankelTensor | None = None) -> HankelSum:
+        """The sum of one term. Nobody may change the model's arrays afterwards."""
+        return cls([Term(1, mask, model)], model.shape)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -23,7 +23,7 @@ _NORM_HINT = "For a norm, H.norm() is safe at any scale."
 
 def elementwise(function: Callable[..., Array], *given: Any) -> Any:
     """`function` of the operands. Modes keep sharing an axis if they do so in every operand."""
-    operands = [_operand(operand) for operand in given]
+    operands = [as_operand(operand) for operand in given]
     shapes = [tuple(getattr(operand, "shape", ())) for operand in operands]
     lead = next(operand for operand in operands if isinstance(operand, LazyArray))
     if isinstance(lead, HankelTensor) and all(_fits(x, lead) for x in operands):
@@ -58,7 +58,8 @@ def _vanished(base: Any, result: Array) -> bool:
     return bool(abs(result).max() < arrays.finfo(result).tiny and base.any())
 
 
-def _operand(value: Any) -> Any:
+def as_operand(value: Any) -> Any:
+    """A lazy array, a Python number or a checked array, from whatever the user gave."""
     if isinstance(value, np.number):
         return value.item()  # a scalar does not change the precision
     if isinstance(value := from_terms(value), LazyArray | int | float | complex):

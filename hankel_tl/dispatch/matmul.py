@@ -14,12 +14,17 @@ from hankel_tl.core.contraction import tensordot
 from hankel_tl.core.lazy import densified, implements
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
+from hankel_tl.dispatch import sums
 from hankel_tl.dispatch.batched_products import batched_matmul, is_better_dense
 from hankel_tl.errors import HankelValueError
 
 
 @implements("matmul")
 def matmul(left: Any, right: Any) -> Any:
+    if isinstance(right, sums.SUM_OR_VIEW):
+        product = sums.matrix_product(left, right)
+        if product is not NotImplemented:
+            return product
     if _is_a_stack(left) or _is_a_stack(right):
         return _with_a_hankel_stack(left, right)
     operands: list[Any] = [

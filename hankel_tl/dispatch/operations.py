@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,27 @@ import numpy as np
 from hankel_tl import limits
 from hankel_tl.backends import arrays, checks
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.lazy import OPERATIONS, LazyArray, densified, implements
+from hankel_tl.core.lazy import LazyArray, densified, implements
+from hankel_tl.core.sums import HankelSum
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, unfolded
+from hankel_tl.dispatch import sums
 from hankel_tl.dispatch.elementwise import elementwise, with_optional
+from hankel_tl.dispatch.sum_views import SumView
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_integer, is_sequence, require
 
-implements("elementwise")(elementwise)
 implements("shape")(lambda array: array.shape)
 implements("ndim")(lambda array: array.ndim)
 implements("size", "numel")(lambda array: math.prod(array.shape))
 implements("iscomplexobj", "is_complex")(lambda array: arrays.is_complex(array._template))
 implements("real")(functools.partial(elementwise, lambda values: values.real))
+
+
+@implements("elementwise")
+def arithmetic(function: Callable[..., Any], *operands: Any) -> Any:
+    if any(isinstance(x, sums.SUM_OR_VIEW) or sums.may_be_factorised(x) for x in operands):
+        return sums.arithmetic(function, *operands)
+    return elementwise(function, *operands)
 
 
 @implements("imag")
@@ -104,6 +114,8 @@ def transpose(array: LazyArray, axes: Any = None) -> Any:
     order = permutation(array, axes)
     if isinstance(array, HankelTensor):
         return array._viewed(array._layout.select(order))
+    if isinstance(array, HankelSum | SumView):
+        return array if order == sorted(order) else array._permuted(order)
     if not isinstance(array, Unfolding):
         return arrays.permute(array._dense(), order)
     if order == [0, 1]:
@@ -120,7 +132,7 @@ def moveaxis(array: LazyArray, source: Any, destination: Any) -> Any:
     order = [mode for mode in range(array.ndim) if mode not in sources]
     for place, mode in sorted(zip(destinations, sources)):
         order.insert(place, mode)
-    return OPERATIONS["transpose"](array, order)
+    return transpose(array, order)
 
 
 @implements("swapaxes")
@@ -151,6 +163,9 @@ def new_shape(array: LazyArray, shape: Any) -> tuple[int, ...]:
 @implements("reshape")
 def reshape(array: LazyArray, shape: Any) -> Any:
     sizes = new_shape(array, shape)
+    if isinstance(array, HankelSum | SumView):
+        view = sums.reshaped(array, sizes)
+        return array._dense().reshape(sizes) if view is NotImplemented else view
     tensor = array.tensor if isinstance(array, Unfolding) else array
     if isinstance(tensor, HankelTensor):
         if sizes == tensor.shape:
@@ -199,7 +214,13 @@ def _total(average: bool, array: LazyArray, axis: Any = None, *, keepdims: bool 
     return total
 
 
-sum_ = implements("sum")(functools.partial(_total, False))
+@implements("sum")
+def sum_(array: LazyArray, axis: Any = None, *, keepdims: bool = False) -> Any:
+    if isinstance(array, SumView):
+        return sums.summed(array, axis, keepdims)
+    return _total(False, array, axis, keepdims=keepdims)
+
+
 implements("mean")(functools.partial(_total, True))
 
 
@@ -217,6 +238,8 @@ implements("min", "amin")(functools.partial(_extreme, "min"))
 @implements("entrywise_norm")
 def entrywise_norm(array: LazyArray, ord: Any = 2, axis: Any = None, keepdims: bool = False) -> Any:
     power = 2 if ord in (None, "fro") else ord
+    if isinstance(array, HankelSum) and power == 2 and axis is None and not keepdims:
+        return array.norm()
     if (
         isinstance(power, str)
         or not 0 < power < math.inf

@@ -18,7 +18,8 @@ from hankel_tl import limits
 from hankel_tl.adapter.calls import running_decomposition
 from hankel_tl.backends import arrays
 from hankel_tl.core.factorised import Factorised
-from hankel_tl.dispatch.sums import KhatriRao, of_model
+from hankel_tl.core.sums import HankelSum
+from hankel_tl.dispatch.sum_views import KhatriRao
 
 _SMALL = 2**17
 """Up to this many entries, a dense model costs no more than the Python of a lazy one."""
@@ -65,13 +66,13 @@ def khatri_rao(
     shapes = [shape for shape in _shapes(matrices) if shape]
     if shapes and _stays_factorised([shape[0] for shape in shapes], shapes[0][-1]):
         kept = [matrix for place, matrix in enumerate(matrices) if place != skip_matrix]
-        return KhatriRao(of_model(_cp(kept), mask), False)
+        return KhatriRao(_cp(kept).copy(), mask)
     return core_tenalg.khatri_rao(matrices, weights, skip_matrix, mask)
 
 
 def outer(tensors: Any) -> Any:
     if _stays_factorised([size for shape in _shapes(tensors) for size in shape], 1):
-        return of_model(_cp([vector[:, None] for vector in tensors]))
+        return HankelSum.of_model(_cp([vector[:, None] for vector in tensors]).copy())
     return core_tenalg.outer(tensors)
 
 
@@ -80,7 +81,7 @@ def multi_mode_dot(tensor: Any, operands: Any, modes: Any, skip: Any, transpose:
         ranks = tuple(tensor.shape)
         sizes = [len(factors[mode]) if mode in factors else r for mode, r in enumerate(ranks)]
         if len(sizes) > 1 and _stays_factorised(sizes, math.prod(ranks) // max(max(ranks), 1)):
-            return of_model(_tucker(tensor, factors))
+            return HankelSum.of_model(_tucker(tensor, factors).copy())
     return core_tenalg.multi_mode_dot(tensor, operands, modes, skip, transpose)
 
 
