@@ -7,7 +7,7 @@ import tensorly as tl
 from hankel_tl import limits
 from hankel_tl.adapter import table
 from hankel_tl.adapter.calls import is_called_from, running_decomposition
-from hankel_tl.errors import HankelTypeError
+from hankel_tl.errors import HankelTypeError, warn
 
 _IMPUTED_COPIES = 32
 """A masked SVD start holds about so many arrays of the size of its slices."""
@@ -30,7 +30,10 @@ def check_backend(library: str) -> None:
 
 
 def check_caller(shape: tuple[int, ...], n_bytes: int) -> None:
-    """Refuse a tensor over the limit, if TensorLy is going to treat it as dense."""
+    """Refuse a tensor over the limit, if TensorLy is going to treat it as dense.
+
+    Warn if it has reached a point where it goes wrong on so large a tensor.
+    """
     if limits.fits(n_bytes) or not is_called_from(("tensorly",)):
         return
     if is_called_from(table.ALWAYS_DENSE):
@@ -41,8 +44,12 @@ def check_caller(shape: tuple[int, ...], n_bytes: int) -> None:
         cure = 'Call tl.tenalg.set_backend("hankel") first (in each worker, if there are several)'
         raise limits.refusal(n_bytes, what, cure)
     call = running_decomposition()
-    if call and call.row.builds_unseen and call.dense_options():
+    if call is None:
+        return
+    if call.row.builds_unseen and call.dense_options():
         raise limits.refusal(n_bytes, call.subject, call.cure())
+    if call.row.pitfall and call.row.pitfall.is_reached(call.variables):
+        warn(call.row.pitfall.warning)
 
 
 def check_imputed_start(n_bytes: int) -> None:

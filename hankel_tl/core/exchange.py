@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,15 +13,11 @@ from hankel_tl.core.contraction import structure_of
 from hankel_tl.core.expansion import collapse, expand
 from hankel_tl.core.factorised import Factorised
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.masked import masked_energy
+from hankel_tl.core.sums import HankelSum
 from hankel_tl.core.tensor import HankelTensor, as_hankel, frobenius_norm, from_terms
-from hankel_tl.errors import HankelValueError, warn
+from hankel_tl.core.terms import Term, with_own_axes
+from hankel_tl.errors import HankelValueError
 from hankel_tl.hints import TensorLike
-
-_SMALL = 2**21
-"""Up to this many entries, errors are measured entry by entry."""
-_HARMLESS = 10
-"""Rounding that is magnified so many times stays below what inner products can resolve."""
 
 
 def _index_sums(
@@ -112,8 +107,9 @@ def relative_error(
 ) -> Array:
     """`norm(tensor - approximation) / norm(tensor)` for a dense, CP, Tucker, TT or Hankel tensor.
 
-    With a large factorised tensor this comes from inner products, which cannot resolve an
-    error much below 1e-7. An `AccuracyWarning` says when that happens.
+    With a factorised tensor this comes from inner products, whose floor is about 1e-8. A smaller
+    error is measured entry by entry if the dense form is within the dense limit, and otherwise
+    comes with an `AccuracyWarning`.
 
     Parameters
     ----------
@@ -138,7 +134,7 @@ def relative_error(
     tensor = as_hankel(tensor)
     if mask is not None:
         mask = _checked_mask(mask, tensor)
-        tensor = tensor * mask
+        tensor = with_own_axes(tensor * mask)
     norm = tensor.norm()
     if not arrays.all_true(norm > 0):
         raise HankelValueError("The tensor is zero, so an error relative to it is undefined.")
@@ -147,11 +143,10 @@ def relative_error(
     shape = structure_of(approximation)[1].shape if factorised is None else factorised.shape
     if shape != tensor.shape:
         raise HankelValueError(f"The tensors must have one shape, not {tensor.shape} and {shape}.")
-    if factorised is not None and math.prod(shape) > _SMALL:
-        return _error_from_inner_products(tensor, factorised, norm, mask)
     if factorised is not None:
-        dense = factorised.balanced().index_sums(tensor._layout.dense)
-        approximation = arrays.like(dense, factorised.core)
+        residual = HankelSum([Term(1, tensor, None), Term(-1, mask, factorised)], shape)
+        norm = arrays.to_double(arrays.in_library_of(norm, residual._template))
+        return residual._norm_over(norm, "The relative error")
     difference = (tensor - approximation) / norm
     return frobenius_norm(*structure_of(difference if mask is None else difference * mask))
 
@@ -167,34 +162,3 @@ def _checked_mask(mask: Any, tensor: HankelTensor) -> HankelTensor:
     if arrays.is_readable(values) and not arrays.all_true((values == 0) | (values == 1)):
         raise HankelValueError("mask must hold 1 for observed samples, and 0 for gaps.")
     return HankelTensor._of(arrays.like(values.real, tensor.generator), tensor._layout)
-
-
-def _error_from_inner_products(
-    tensor: HankelTensor, other: Factorised, norm: Array, mask: HankelTensor | None
-) -> Array:
-    """The tensor is zero where the mask is."""
-    given = arrays.promote([tensor.generator, norm, other.core, *other.factors])
-    generator, norm, core, *factors = map(arrays.to_double, given)
-    unit = HankelTensor._of(generator / norm, tensor._layout)
-    scaled = type(other)(core, factors).balanced()
-    scaled = type(other)(scaled.core / norm, scaled.factors)
-    # An FFT's error follows the largest sums. That matters if the tensor's weight lies elsewhere.
-    magnification = (abs(unit.generator) ** 2).sum() * tensor._layout.multiplicities_like(
-        core
-    ).max()
-    sums = scaled.index_sums(tensor._layout, not arrays.all_true(magnification < _HARMLESS**2))
-    overlap = (arrays.conjugate(unit.generator) * sums).sum().real
-    with np.errstate(all="ignore"):
-        if mask is None:
-            energy = scaled.squared_norm()
-        else:
-            energy = masked_energy(scaled, arrays.promote([mask.generator, core])[0], mask._layout)
-        square = abs(unit.norm() ** 2 - 2 * overlap + energy)
-    checks.check_no_overflow(square, "The squared error")
-    # Terms that cancel each other raise the rounding error above that of the total.
-    if not arrays.all_true(square > 1e-13 * (1 + scaled.absolute().squared_norm())):
-        warn(
-            "The relative error is too small to resolve from inner products; it is mostly rounding."
-        )
-    with np.errstate(over="ignore"):
-        return checks.check_no_overflow(arrays.like(square**0.5, given[0]), "The relative error")

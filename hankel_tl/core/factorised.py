@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +17,9 @@ from tensorly.tucker_tensor import TuckerTensor
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
 from hankel_tl.backends.checks import as_array
+from hankel_tl.backends.transform import covering
 from hankel_tl.convolution.correlator import convolve
-from hankel_tl.core.layout import Layout
+from hankel_tl.core.layout import Layout, span
 from hankel_tl.errors import HankelTypeError, HankelValueError
 from hankel_tl.limits import check_size
 
@@ -26,7 +27,7 @@ _MOST_SHIFTS = 4
 """So many matrix products cost about as much as one convolution."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factorised:
     """A CP tensor, whose `core` is its weights, or a Tucker tensor."""
 
@@ -115,11 +116,11 @@ class Factorised:
         return values
 
     def _sums_of_terms(self, layout: Layout, entrywise: bool) -> Array:
-        spans, joined = layout.generator_shape, functools.partial(convolve, entrywise=entrywise)
+        spans = layout.generator_shape
         # The longest axis comes last, so that its outer products with the others are not formed.
         order = sorted(range(len(spans)), key=spans.__getitem__)
         *tables, last = (
-            functools.reduce(joined, [self.factors[mode].mT for mode in layout.groups[axis]])
+            _convolved([self.factors[mode].mT for mode in layout.groups[axis]], entrywise)
             for axis in order
         )
         values = self.core[:, None]
@@ -159,9 +160,8 @@ class Factorised:
         return Factorised(core, factors)
 
     def scaled(self, number: Any) -> Factorised:
-        core = arrays.in_library_of(self.core, number) * number
-        core, *factors = arrays.promote([core, *self.factors])
-        return type(self)(core, factors)
+        with arrays.quietly(self.core):
+            return self.with_core(checks.check_no_overflow(self.core * number, "The sum"))
 
     def permuted(self, order: list[int]) -> Factorised:
         core = self.core if self.core.ndim == 1 else arrays.permute(self.core, order)
@@ -210,23 +210,29 @@ class Factorised:
             values = (values.reshape(*gram.shape, -1) * gram[..., None]).sum(1)
         return values.sum()
 
-    def like(self, template: Array) -> Factorised:
-        """This tensor in the library and dtype of `template`, which is complex if this is."""
-        core, *factors = (
-            arrays.astype(arrays.in_library_of(part, template), template.dtype)
-            for part in (self.core, *self.factors)
-        )
+    def converted(self, convert: Callable[[Array], Array]) -> Factorised:
+        """This tensor with a function applied to its core and to each factor."""
+        return type(self)(convert(self.core), list(map(convert, self.factors)))
+
+    def with_core(self, core: Array) -> Factorised:
+        """The same factors with another core, which may make them complex."""
+        core, *factors = arrays.promote([core, *self.factors])
         return type(self)(core, factors)
 
+    def sliced(self, mode: int, rows: slice) -> Factorised:
+        """A slice along one mode."""
+        factors = [factor[rows] if m == mode else factor for m, factor in enumerate(self.factors)]
+        return type(self)(self.core, factors)
+
     def copy(self) -> Factorised:
-        return type(self)(arrays.copy(self.core), list(map(arrays.copy, self.factors)))
+        return self.converted(arrays.copy)
 
     def absolute(self) -> Factorised:
         """The tensor of the factors' sizes, in which nothing cancels."""
-        return type(self)(abs(self.core), list(map(abs, self.factors)))
+        return self.converted(abs)
 
     def conj(self) -> Factorised:
-        return type(self)(arrays.conjugate(self.core), list(map(arrays.conjugate, self.factors)))
+        return self.converted(arrays.conjugate)
 
     def times(self, other: Factorised) -> Factorised:
         """The entrywise product with a tensor of the same kind. Their ranks multiply."""
@@ -239,6 +245,15 @@ class Factorised:
         for gram in [math.prod(grams)] if values.ndim == 1 else grams:
             values = arrays.moveaxis(values, 0, -1) @ gram
         return (values * arrays.conjugate(self.core)).sum().real
+
+
+def _convolved(tables: list[Array], entrywise: bool) -> Array:
+    """Convolve the tables row by row. Without `entrywise`, each is transformed only once."""
+    if entrywise or len(tables) == 1:
+        return functools.reduce(convolve, tables)
+    length = span(table.shape[-1] for table in tables)
+    transform = covering(length, tables[0])
+    return transform.inverse(math.prod(map(transform.forward, tables)), 0, length)
 
 
 def row_products(a: Array, b: Array) -> Array:

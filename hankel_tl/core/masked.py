@@ -1,4 +1,4 @@
-"""The sum of a factorised tensor's squared entries where a Hankel mask is 1, in bounded memory.
+"""Sums of the product of two factorised tensors under a Hankel mask, in bounded memory.
 
 The entrywise product of two factorised tensors is one too, whose factors are the row-wise Kronecker
 products of theirs. That squares the ranks. So a model is split into parts X = Σ Xₚ that are small
@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -35,28 +35,46 @@ _BLOCK_ENTRIES = 2**16
 """Of the cores at a block of frequencies, which should stay in cache."""
 
 
-def masked_energy(model: Factorised, mask: Array, layout: Layout) -> Array:
-    """Sum mask · |model|² from the mask's generator, in the model's library and dtype."""
-    return masked_product(model, model, mask, layout)
+def fits_at_once(entries: int) -> bool:
+    """Whether a batch of transforms with so many entries in all is within the dense limit."""
+    return entries <= _NEVER_SPLIT or limits.fits(_BYTES_PER_ENTRY * entries)
 
 
-def masked_product(a: Factorised, b: Factorised, mask: Array, layout: Layout) -> Array:
-    """The real part of the sum of the entries of M ∘ a ∘ conj(b)."""
-    a, b = sorted((a, b), key=lambda model: -model.width)
+def product_sums(a: Factorised, b: Factorised, layout: Layout) -> Array:
+    """For each generator entry, the sum of a ∘ conj(b) there. Both are CP tensors, or trains."""
+
+    def of_parts(a: Factorised, b: Factorised) -> Array:
+        return a.times(b.conj()).index_sums(layout, entrywise=False)
+
+    return _in_parts(of_parts, a, b, layout)
+
+
+def tucker_overlap(a: Factorised, b: Factorised, mask: Array, layout: Layout) -> Array:
+    """Re Σ M ∘ a ∘ conj(b) for two Tucker tensors, from the generator of M."""
+    mask = arrays.promote([mask, a.core, b.core])[0]
+    return _in_parts(lambda a, b: _by_frequencies(a, b, mask, layout), a, b, layout, mask)
+
+
+def _in_parts(
+    function: Callable[[Factorised, Factorised], Array],
+    a: Factorised,
+    b: Factorised,
+    layout: Layout,
+    *other_inputs: Array,
+) -> Array:
+    """A function that is additive in each model, summed over parts that are small enough."""
     spans = layout.generator_shape
     rows = math.prod(spans)
     if not isinstance(a, Train):  # which alone holds the whole generator for each column
         rows = max(*spans, rows // max(spans))
-    entries = a.width * b.width * rows
-    if a.width > 1 and entries > _NEVER_SPLIT and not limits.fits(_BYTES_PER_ENTRY * entries):
-        return sum(masked_product(part, b, mask, layout) for part in a.halves())
-    return arrays.recomputed(_of_parts, a, b, mask, layout, inputs=[a.core, *a.factors, mask])
-
-
-def _of_parts(a: Factorised, b: Factorised, mask: Array, layout: Layout) -> Array:
-    if a.core.ndim > 1:
-        return _by_frequencies(a, b, mask, layout)
-    return (mask * a.times(b.conj()).index_sums(layout, entrywise=False)).sum().real
+    if max(a.width, b.width) == 1 or fits_at_once(a.width * b.width * rows):
+        inputs = [a.core, *a.factors, b.core, *b.factors, *other_inputs]
+        return arrays.recomputed(function, a, b, inputs=inputs)
+    if a.width >= b.width:
+        pairs = [(half, b) for half in a.halves()]
+    else:
+        pairs = [(a, half) for half in b.halves()]
+    return sum(_in_parts(function, *pair, layout, *other_inputs) for pair in pairs)
 
 
 def _by_frequencies(a: Factorised, b: Factorised, mask: Array, layout: Layout) -> Array:

@@ -4,25 +4,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from hankel_tl import limits
 from hankel_tl.backends import arrays, checks
-from hankel_tl.backends.arrays import Array, conjugate
+from hankel_tl.backends.arrays import Array
 from hankel_tl.core.factorised import Factorised
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, array_method
-from hankel_tl.core.masked import masked_product
-from hankel_tl.core.tensor import HankelTensor, assemble, checked_operands, frobenius_norm
-from hankel_tl.core.terms import Term
-from hankel_tl.errors import warn
+from hankel_tl.core.norms import scaled_norm
+from hankel_tl.core.tensor import HankelTensor, assemble, checked_operands
+from hankel_tl.core.terms import Term, hankel_product, with_own_axes
 from hankel_tl.hints import ArrayLike
-
-_BLURRED, _UNRESOLVED = 1e-9, 1e-13
-"""A squared norm at these shares of its terms' has lost nine digits, or nearly all of them."""
 
 
 class HankelSum(LazyArray):
@@ -33,7 +26,19 @@ class HankelSum(LazyArray):
     """
 
     def __init__(self, terms: Iterable[Term], shape: tuple[int, ...]) -> None:
-        self._terms, self._shape = _merged(list(terms)), shape
+        given = list(terms)
+        self._shape, self._example = shape, _example_entry(given)
+        # One library and precision, so that no step passes through a narrower one.
+        self._terms = _merged([term.like(self._example) for term in given])
+        if arrays.is_complex(self._example) and not any(map(_is_complex, self._terms)):
+            first, *others = self._terms  # the complex terms were masked out
+            self._terms = [first._replace(weight=first.weight * (1 + 0j)), *others]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_terms": self._terms, "_shape": self._shape}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        HankelSum.__init__(self, state["_terms"], state["_shape"])
 
     @classmethod
     def of_model(cls, model: Factorised, mask: HankelTensor | None = None) -> HankelSum:
@@ -45,10 +50,14 @@ class HankelSum(LazyArray):
         """The size of each mode."""
         return self._shape
 
-    @cached_property
+    @property
     def _template(self) -> Array:
-        stored = [part for term in self._terms for part in term.stored]
-        return arrays.promote([part[(slice(1),) * part.ndim].reshape(1) for part in stored])[0]
+        return self._example
+
+    @property
+    def requires_grad(self) -> bool:
+        inputs = (array for term in self._terms for array in term.inputs)
+        return super().requires_grad or any(getattr(x, "requires_grad", False) for x in inputs)
 
     def _dense(self) -> Array:
         what = f"The dense form of a sum of shape {self.shape}"
@@ -56,7 +65,7 @@ class HankelSum(LazyArray):
             self._dense_bytes, what, 'Use its norm, its mode products or init="random"'
         )
         with arrays.quietly(self._template):
-            first, *others = (term.dense(self._template) for term in self._terms)
+            first, *others = (term.dense() for term in self._terms)
             return checks.check_no_overflow(sum(others, first), "The sum")
 
     def to_tensor(self) -> Array:
@@ -67,7 +76,7 @@ class HankelSum(LazyArray):
         return HankelSum((t._replace(weight=t.weight * number) for t in self._terms), self.shape)
 
     def _masked(self, mask: HankelTensor) -> HankelSum:
-        terms = (t._replace(hankel=_product(t.hankel, mask)) for t in self._terms)
+        terms = (t._replace(hankel=hankel_product(t.hankel, mask)) for t in self._terms)
         return HankelSum(terms, self.shape)
 
     def _permuted(self, order: list[int]) -> HankelSum:
@@ -111,7 +120,7 @@ class HankelSum(LazyArray):
             if model is not None:
                 terms.append(Term(weight, None, model.with_modes_multiplied(operands)))
             elif hankel is not None:
-                terms.append(Term(weight, _as_hankel(hankel._mode_products(operands)), None))
+                terms.append(Term(weight, with_own_axes(hankel._mode_products(operands)), None))
         sizes = (
             operands[m].shape[:-1] if m in operands else (n,) for m, n in enumerate(self.shape)
         )
@@ -121,38 +130,35 @@ class HankelSum(LazyArray):
     def norm(self) -> Array:
         """The Frobenius norm.
 
-        Past the dense limit it comes from inner products, which cannot resolve much under 1e-7 of
-        the terms' own norms. An `AccuracyWarning` says when that happens.
+        It comes from inner products, whose floor is about 1e-8 of the terms' own norms. A smaller
+        norm is measured entry by entry if the dense form is within the dense limit, and otherwise
+        comes with an `AccuracyWarning`.
         """
-        terms, unit = _of_size_one(self._terms)
-        own = [_overlap(term, term, self.shape) for term in terms]
-        crossed = (_overlap(a, b, self.shape) for a, b in itertools.combinations(terms, 2))
-        square = checks.check_no_overflow(sum(own) + 2 * sum(crossed), "The squared norm")
-        # A model's own terms may cancel too, so it counts with the sizes of its factors.
-        sizes = sum(own) + sum(term.model.absolute().squared_norm() for term in terms if term.model)
-        if limits.fits(self._dense_bytes) and not arrays.all_true(square > _BLURRED * sizes):
-            return frobenius_norm(self._dense(), Layout(self.shape, tuple(range(self.ndim))))
-        if not arrays.all_true(square >= _UNRESOLVED * sizes):
-            warn("The norm is too small to resolve from inner products; it is mostly rounding.")
-        with arrays.quietly(square):
-            norm = arrays.like(abs(square) ** 0.5 * unit, self._template)
-        return checks.check_no_overflow(norm, "The norm")
+        return self._norm_over(1.0, "The norm")
+
+    def _norm_over(self, divisor: Any, name: str) -> Array:
+        """The norm divided by a number, which need not overflow where the norm itself does."""
+        size, unit = scaled_norm(self._terms, self.shape, limits.fits(self._dense_bytes))
+        with arrays.quietly(size):
+            quotient = arrays.like(size * (unit / divisor), self._template)
+        return checks.check_no_overflow(quotient, name)
 
     def __repr__(self) -> str:
         return f"HankelSum(shape={self.shape}, dtype={self.dtype}, {len(self._terms)} terms)"
 
 
-def _as_hankel(tensor: Any) -> HankelTensor:
-    """A plain array is a Hankel tensor whose modes each have an axis."""
-    if isinstance(tensor, HankelTensor):
-        return tensor
-    return HankelTensor._of(tensor, Layout(tuple(tensor.shape), tuple(range(tensor.ndim))))
+def _example_entry(terms: list[Term]) -> Array:
+    """A zero of the sum's library, device and dtype. As in torch, a scalar sets no precision."""
+    scales = [array for term in terms for array in term.scales]
+    candidates = [*scales, *(term.weight for term in terms)]
+    home = next(filter(arrays.is_torch, candidates), scales[0])
+    is_single = all(map(arrays.is_single, scales))
+    dtype = arrays.dtype_like(home, complex_=any(map(_is_complex, terms)), single=is_single)
+    return arrays.namespace(home).zeros(1, dtype=dtype, device=home.device)
 
 
-def _product(a: HankelTensor | None, b: HankelTensor | None) -> HankelTensor | None:
-    if a is None or b is None:
-        return b if a is None else a
-    return _as_hankel(a * b)
+def _is_complex(term: Term) -> bool:
+    return isinstance(term.weight, complex) or any(map(arrays.is_complex, term.inputs))
 
 
 def _merged(terms: list[Term]) -> list[Term]:
@@ -176,59 +182,10 @@ def _joined(a: Term, b: Term) -> Term | None:
     if a.model is not b.model or len({x.axes for x in (a.hankel, b.hankel) if x is not None}) > 1:
         return None
     first, second = (t.weight if t.hankel is None else t.hankel * t.weight for t in (a, b))
-    return Term(1, _as_hankel(first + second), a.model)
+    return Term(1, with_own_axes(first + second), a.model)
 
 
 def _is_masked_out(term: Term) -> bool:
     if term.hankel is None or term.model is None or not arrays.is_constant(term.hankel.generator):
         return False
     return not term.hankel.generator.any()
-
-
-def _of_size_one(terms: list[Term]) -> tuple[list[Term], float]:
-    """The terms in double precision, in a unit that keeps their squares in range, and that unit."""
-
-    def peak(array: Array) -> float:
-        return float(abs(arrays.on_host(array)).max()) if arrays.is_readable(array) else 1.0
-
-    scaled, sizes = [], []
-    for weight, hankel, model in terms:
-        size = 1.0
-        if hankel is not None:
-            size = peak(hankel.generator) or 1.0
-            hankel = HankelTensor._of(arrays.to_double(hankel.generator) / size, hankel._layout)
-        if model is not None:
-            model = model.balanced()
-            own = peak(model.core) or 1.0
-            model, size = model.scaled(1 / own), size * own
-        weight = arrays.to_double(weight) if hasattr(weight, "dtype") else weight
-        scaled.append(Term(weight * size, hankel, model))
-        sizes.append(size * peak(weight if hasattr(weight, "dtype") else np.array(weight)))
-    unit = max(sizes) or 1.0
-    return [
-        Term(1, _as_hankel(t.hankel * (t.weight / unit)), None)
-        if t.model is None
-        else Term(1, t.hankel, t.model.scaled(t.weight / unit))
-        for t in scaled
-    ], unit
-
-
-def _overlap(a: Term, b: Term, shape: tuple[int, ...]) -> Array:
-    """The real part of the inner product of two terms of weight 1."""
-    if b.model is None or (a.model is not None and a.model.core.ndim < b.model.core.ndim):
-        a, b = b, a
-    mask = _product(a.hankel, None if b.hankel is None else _as_hankel(b.hankel.conj()))
-    if b.model is None:
-        assert mask is not None
-        return (mask.generator * mask._layout.multiplicities_like(mask.generator)).sum().real
-    if mask is None and a.model is not None:
-        return a.model.inner(b.model.conj()).real
-    if mask is not None and a.model is not None and b.model.core.ndim > 1:  # both are Tucker
-        generator = arrays.promote([mask.generator, a.model.core, b.model.core])[0]
-        first, second = (model.like(generator) for model in (a.model, b.model))
-        return masked_product(first, second, generator, mask._layout)
-    rest = HankelSum([Term(1, mask, a.model)], shape)
-    rows = {mode: conjugate(factor).mT for mode, factor in enumerate(b.model.factors)}
-    values = rest._contracted(rows) if b.model.core.ndim == 1 else rest._mode_products(rows)
-    values, core = arrays.promote([values, conjugate(b.model.core)])
-    return (values * core).sum().real

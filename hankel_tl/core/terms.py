@@ -17,31 +17,68 @@ from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.expansion import expand
 from hankel_tl.core.factorised import Factorised
+from hankel_tl.core.indexing import index
 from hankel_tl.core.layout import Layout
+from hankel_tl.core.masked import fits_at_once
 from hankel_tl.core.products import contract
 from hankel_tl.core.tensor import HankelTensor
 
-_BATCH_ENTRIES = 2**22
-"""A model is halved until a batch of products has no more entries than this."""
-
 
 class Term(NamedTuple):
+    """weight · hankel ∘ model."""
+
     weight: Any
+    """A Python number, or a torch scalar."""
     hankel: HankelTensor | None
     model: Factorised | None
 
     @property
-    def stored(self) -> list[Array]:
-        """One array of each tensor's library and dtype."""
-        parts = [self.weight] if hasattr(self.weight, "dtype") else []
-        parts += [] if self.hankel is None else [self.hankel.generator]
-        return parts + ([] if self.model is None else [self.model.core])
+    def scales(self) -> list[Array]:
+        """The generator and the core, which have the term's library and carry its size."""
+        generators = [] if self.hankel is None else [self.hankel.generator]
+        return generators if self.model is None else [*generators, self.model.core]
 
-    def dense(self, template: Array) -> Array:
+    @property
+    def inputs(self) -> list[Array]:
+        """Every array that the term is made of."""
+        factors = [] if self.model is None else self.model.factors
+        weights = [self.weight] if arrays.is_torch(self.weight) else []
+        return [*self.scales, *factors, *weights]
+
+    def like(self, template: Array) -> Term:
+        """The term in the library, device and precision of `template`. What is so already stays."""
+        weight, hankel, model = self
+        if arrays.is_torch(weight):
+            weight = arrays.like(weight, template)
+        if hankel is not None and not _is_like(hankel.generator, template):
+            hankel = HankelTensor._of(arrays.like(hankel.generator, template), hankel._layout)
+        if model is not None and not _is_like(model.core, template):
+            model = model.converted(lambda array: arrays.like(array, template))
+        return Term(weight, hankel, model)
+
+    def widened(self) -> Term:
+        """The term in double precision, with its model's whole size in the core."""
+        weight, hankel, model = self
+        if arrays.is_torch(weight):
+            weight = arrays.to_double(weight)
+        if hankel is not None:
+            hankel = HankelTensor._of(arrays.to_double(hankel.generator), hankel._layout)
+        return Term(weight, hankel, None if model is None else model.balanced())
+
+    def sliced(self, mode: int, rows: slice) -> Term:
+        """A slice along one mode."""
+        weight, hankel, model = self
+        if hankel is not None:
+            key = (*[slice(None)] * mode, rows)
+            hankel = HankelTensor._of(*index(hankel.generator, hankel._layout, key))
+        return Term(weight, hankel, None if model is None else model.sliced(mode, rows))
+
+    def dense(self) -> Array:
+        """All the entries, in a new array."""
         parts = [] if self.hankel is None else [self.hankel._dense()]
         if self.model is not None:
             parts.append(self.model.dense())
-        return math.prod(arrays.promote([template, *parts])[1:], start=self.weight)
+        return math.prod(parts, start=self.weight)
 
     def mode_products(self, operands: Mapping[int, Array], shape: tuple[int, ...]) -> Array:
         """The dense result of multiplying these modes by their vectors or matrices."""
@@ -82,9 +119,14 @@ class Term(NamedTuple):
             columns = math.prod(model.core.shape) // math.prod(
                 model.core.shape[mode] for mode in free if model.core.ndim > 1
             )
-            if rows * columns * math.prod(shape[mode] for mode in free) > _BATCH_ENTRIES:
+            length = max(math.prod(shape[mode] for mode in free), *hankel.generator.shape)
+            if not fits_at_once(rows * columns * length):
+                inputs = [*self.inputs, *vectors.values()]
                 parts = (self._replace(model=half) for half in model.halves())
-                return sum(part.contracted(vectors, shape) for part in parts)
+                return sum(
+                    arrays.recomputed(part.contracted, vectors, shape, inputs=inputs)
+                    for part in parts
+                )
 
         # A CP tensor's factors share one batch axis, and a Tucker tensor's have one each.
         count = 1 if model.core.ndim == 1 else len(vectors)
@@ -104,6 +146,26 @@ class Term(NamedTuple):
             return self.weight * flat.reshape((*leading, *sizes))
         values, rest = arrays.promote([_of_hankel(hankel, kernels), rest])
         return self.weight * (values * rest).sum(tuple(range(-rest.ndim, count - rest.ndim)))
+
+
+def with_own_axes(tensor: Any) -> HankelTensor:
+    """A Hankel tensor as it is, or a plain array as one whose modes each have an axis."""
+    if isinstance(tensor, HankelTensor):
+        return tensor
+    return HankelTensor._of(tensor, Layout(tuple(tensor.shape), tuple(range(tensor.ndim))))
+
+
+def hankel_product(a: HankelTensor | None, b: HankelTensor | None) -> HankelTensor | None:
+    """The entrywise product, in which None stands for a tensor of ones."""
+    if a is None or b is None:
+        return b if a is None else a
+    return with_own_axes(a * b)
+
+
+def _is_like(array: Array, template: Array) -> bool:
+    """Whether the two have one library and one precision."""
+    same_library = arrays.is_torch(array) == arrays.is_torch(template)
+    return same_library and arrays.is_single(array) == arrays.is_single(template)
 
 
 def _of_hankel(tensor: HankelTensor, vectors: Mapping[int, Array]) -> Array:

@@ -6,7 +6,7 @@ import tensorly as tl
 from tensorly.tt_tensor import TTTensor
 
 import hankel_tl as htl
-from hankel_tl.core import exchange, masked
+from hankel_tl.core import masked, norms
 from tests.helpers import KINDS, assert_close, every_kind, noise, random_pair, real_and_complex
 
 
@@ -31,10 +31,11 @@ def tensors(complex_):
 
 
 @real_and_complex
-@pytest.mark.parametrize("small", [0, 2**21])
+@pytest.mark.parametrize("blurred", [0, np.inf], ids=["inner products", "entry by entry"])
 @pytest.mark.parametrize("kind", ["CP", "Tucker", "TT"])
-def test_against_the_dense_error(backend, monkeypatch, complex_, small, kind):
-    monkeypatch.setattr(exchange, "_SMALL", small)
+def test_against_the_dense_error(backend, monkeypatch, complex_, blurred, kind):
+    monkeypatch.setattr(norms, "_BLURRED", blurred)
+    monkeypatch.setattr(norms, "_BLOCK_ENTRIES", 200)
     H, M = tensors(complex_)
     model, dense, _ = model_of(kind, H.shape, complex_, tl.tensor)
     h, m, x = (tl.to_numpy(part) for part in (H.to_tensor(), M.to_tensor(), dense))
@@ -46,9 +47,10 @@ def test_against_the_dense_error(backend, monkeypatch, complex_, small, kind):
 
 @real_and_complex
 @pytest.mark.parametrize("kind", ["CP", "Tucker", "TT"])
-def test_the_gradient(monkeypatch, complex_, kind):
+@pytest.mark.parametrize("blurred", [0, np.inf], ids=["inner products", "entry by entry"])
+def test_the_gradient(monkeypatch, complex_, kind, blurred):
     torch = pytest.importorskip("torch")
-    monkeypatch.setattr(exchange, "_SMALL", 0)
+    monkeypatch.setattr(norms, "_BLURRED", blurred)
     tl.set_backend("pytorch")
     H, M = tensors(complex_)
     model, dense, first = model_of(
@@ -97,7 +99,6 @@ def test_parts_and_blocks(backend, monkeypatch, complex_, kind, model_kind, in_p
     M = htl.HankelTensor(1.0 * (noise(H.generator.shape) > 0), H.shape, H.axes)
     model, dense, _ = model_of(model_kind, H.shape, complex_, tl.tensor)
     h, m, x = (tl.to_numpy(part) for part in (T, M.to_tensor(), dense))
-    monkeypatch.setattr(exchange, "_SMALL", 0)
     if in_parts:
         monkeypatch.setattr(masked, "_BYTES_PER_ENTRY", 2**30)
         monkeypatch.setattr(masked, "_NEVER_SPLIT", 40)

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 import hankel_tl as htl
-from hankel_tl.core import terms
+from hankel_tl.core import masked
 from hankel_tl.core.sums import HankelSum
 from hankel_tl.tenalg import dense as rebuilding
 from tests.helpers import (
@@ -24,6 +25,7 @@ from tests.helpers import (
     host,
     layouts,
     noise,
+    noting_doubts,
     random_pair,
     real_and_complex,
     refused,
@@ -87,15 +89,23 @@ def test_norms_and_products_match_the_dense_ones(backend, layout, complex_, expr
 @every_kind
 @pytest.mark.parametrize("model", ["CP", "Tucker"])
 def test_a_wide_masked_model_is_taken_in_parts(backend, monkeypatch, kind, model):
-    monkeypatch.setattr(terms, "_BATCH_ENTRIES", 10)
+    monkeypatch.setattr(masked, "_BYTES_PER_ENTRY", 2**30)
+    monkeypatch.setattr(masked, "_NEVER_SPLIT", 10)
     H, T = random_pair(*KINDS[kind])
     X, M = model_of(model, H.shape), mask_like(H)
-    assert_close(((H - X) * M).norm(), tl.norm((T - X.to_tensor()) * M.to_tensor()))
+    lazy, dense = (H - X) * M, (T - X.to_tensor()) * M.to_tensor()
+    assert_close(lazy.norm(), tl.norm(dense))
+    product = partial(tl.tenalg.unfolding_dot_khatri_rao, cp_tensor=model_of("CP", H.shape), mode=1)
+    assert_close(product(lazy), product(dense))
 
 
 @real_and_complex
 @pytest.mark.parametrize("kind", ["CP", "Tucker"])
-def test_gradients(complex_, kind):
+@pytest.mark.parametrize("in_parts", [False, True])
+def test_gradients(monkeypatch, complex_, kind, in_parts):
+    if in_parts:
+        monkeypatch.setattr(masked, "_BYTES_PER_ENTRY", 2**30)
+        monkeypatch.setattr(masked, "_NEVER_SPLIT", 10)
     torch = pytest.importorskip("torch")
     tl.set_backend("pytorch")
     h = torch.tensor(noise(13, complex_), requires_grad=True)
@@ -104,8 +114,10 @@ def test_gradients(complex_, kind):
     M, x, inputs = mask_like(H), torch.tensor(noise(5, complex_)), [h, scale, X[0], *X[1]]
     lazy, dense = scale * (H - X), scale * (H.to_tensor() - X.to_tensor())
     losses = (
-        tl.norm(lazy * M) + lazy.mode_dot(x, 1).norm(),
-        tl.norm(dense * M.to_tensor()) + (dense.transpose(1, 2) @ x).norm(),
+        tl.norm(lazy * M) + lazy.mode_dot(x, 1).norm() + (lazy * M).mode_dot(x, 2).norm(),
+        tl.norm(dense * M.to_tensor())
+        + (dense.transpose(1, 2) @ x).norm()
+        + (dense * M.to_tensor() @ x).norm(),
     )
     for ours, theirs in zip(*(torch.autograd.grad(loss, inputs) for loss in losses)):
         assert_close(ours, theirs)
@@ -171,6 +183,57 @@ def test_a_tiny_residual_is_measured_densely_or_warns(backend):
     htl.set_dense_limit(10_000)
     with pytest.warns(htl.AccuracyWarning, match="too small to resolve"):
         (H - cp).norm()
+
+
+@pytest.mark.parametrize("size", [20, 128, 129])
+@pytest.mark.parametrize("error", [1e-2, 1e-4, 1e-5, 1e-8, 1e-11])
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_both_norms_of_a_residual_follow_one_rule(size, error, is_masked):
+    H = htl.vandermonde_tensor([0.99, -0.9], [1, 2], (size,) * 3)
+    cp = np.array([1, 2]) * (1 + error), [np.array([0.99, -0.9]) ** np.c_[:size]] * 3
+    M = mask_like(H) if is_masked else 0 * H + 1
+
+    def both():
+        yield htl.relative_error(H, cp, mask=M if is_masked else None)
+        yield ((H - cp) * M if is_masked else H - cp).norm() / (H * M).norm()
+
+    for found in both():
+        assert found == pytest.approx(error, rel=1e-5, abs=1e-14)
+    htl.set_dense_limit(H.nbytes - 1)
+    with noting_doubts() as caught:
+        assert list(both()) == pytest.approx([error] * 2, rel=1e-4, abs=3e-7 * (error < 1e-7))
+    assert len(caught) == 2 * (error < 1e-7) and len({str(w.message) for w in caught}) < 2
+
+
+@pytest.mark.parametrize("size", [1e-200, 1, 1e200])
+def test_a_model_of_zeros_at_any_scale(backend, size):
+    H = htl.hankelize(size * noise(298), order=3)
+    zeros = tl.tensor(np.zeros(2)), [tl.tensor(noise((100, 2)))] * 3
+    htl.set_dense_limit(2**20)
+    for mask in (None, mask_like(H)):
+        assert_close(htl.relative_error(H, zeros, mask=mask), 1.0)
+
+
+def test_a_masked_model_of_high_rank_is_taken_within_the_dense_limit():
+    tl.tenalg.set_backend("hankel")
+    H = htl.hankelize(noise(2998), order=3)
+    M, model = mask_like(H), (np.ones(40), [noise((1000, 40))] * 3)
+    htl.set_dense_limit(2**25)
+    assert peak_bytes(((H - model) * M).norm)[1] < 2**25
+    assert peak_bytes(decomposition.parafac, H, 40, 1, "random", mask=M)[1] < 2**25
+
+
+def test_a_sweep_with_fractional_weights_compares_only_its_new_model(monkeypatch):
+    tl.tenalg.set_backend("hankel")
+    H, weights = (htl.hankelize(x, order=3) for x in (noise(88), np.linspace(0.2, 0.8, 88)))
+    options = {"n_iter_max": 12, "init": "random", "random_state": 0, "tol": 1e-300}
+    options |= {"rank": 2, "return_errors": True}
+    expected = decomposition.parafac(H.to_tensor(), mask=weights.to_tensor(), **options)[1]
+    pairs, product_sums = [], masked.product_sums
+    monkeypatch.setattr(masked, "product_sums", lambda *a: pairs.append(1) or product_sums(*a))
+    htl.set_dense_limit(H.nbytes - 1)
+    assert_close(decomposition.parafac(H, mask=weights, **options)[1], expected, 1e-9)
+    assert len(pairs) == 12 * 13 / 2
 
 
 def test_a_sum_owns_its_factors_and_can_be_stored():
