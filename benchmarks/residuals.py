@@ -3,11 +3,12 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorly as tl
-from harness import Row, agree, at_most, memory
+from harness import Row, agree, at_most, memory, race
 from solvers import waves
 from stock import with_our_algebra
 from tensorly import decomposition
@@ -65,6 +66,34 @@ def large(name: str, n: int) -> None:
     assert np.isfinite(with_our_algebra(JOBS[name], *tensors(n))).all()
 
 
+def of_high_rank(rank: int) -> None:
+    tensor, mask = tensors(3000)
+    with_our_algebra(lambda: decomposition.parafac(tensor, rank, 1, "random", mask=mask))
+
+
+def with_fractional_weights(sweeps: int) -> None:
+    tensor, weights = tensors(1000)[0], np.random.default_rng(0).random(2998)
+    options = RANDOM | {"n_iter_max": sweeps, "mask": htl.hankelize(weights, order=3)}
+    with_our_algebra(lambda: decomposition.parafac(tensor, RANK, **options))
+
+
+def of_high_orders() -> Row:
+    """The worst case of a lazy Tucker model, whose core is nearly as large as the tensor."""
+    results = []
+    for order, size in ((3, 150), (4, 40), (5, 20), (6, 12), (7, 9)):
+        tensor = htl.hilbert_tensor(order, size)
+        for rank in (size // 8 + 1, size // 4, size // 2, size):
+            job = partial(
+                decomposition.non_negative_tucker, rank=[rank] * order, n_iter_max=1, init="random"
+            )
+            runs = partial(with_our_algebra, job, tensor), partial(job, tensor.to_tensor())
+            times = race(*runs, seconds=0, rounds=2)
+            results.append((times[0] / times[1], order, rank, times))
+    _, order, rank, times = max(results)
+    case = f"`non_negative_tucker` against the dense array, at worst: order {order}, rank {rank}"
+    return at_most(case, *times, 2)
+
+
 def regressed(name: str, stack: Any) -> np.ndarray:
     return REGRESSORS[name]().fit(stack, np.cos(np.arange(len(stack)))).predict(stack)
 
@@ -85,3 +114,7 @@ def residuals() -> Iterator[Row]:
     stack = htl.hankelize(np.random.default_rng(0).standard_normal((300, 599)), axis=1)
     for name in REGRESSORS:
         yield raced(name, lambda x, name=name: regressed(name, x), stack)
+    yield of_high_orders()
+    yield memory("`parafac` with a mask, 3000³, rank 100", 0.5, of_high_rank, 100)
+    times = race(*(partial(with_fractional_weights, sweeps) for sweeps in (16, 4)), rounds=2)
+    yield at_most("`parafac` with fractional weights, 1000³: 16 sweeps against 4", *times)
