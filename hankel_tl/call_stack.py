@@ -1,4 +1,4 @@
-"""Walking the call stack: for a warning's line, and for `adapter` to see TensorLy's calls."""
+"""Walking the call stack: for a warning's line, for a clearer error, and for `adapter`."""
 
 from __future__ import annotations
 
@@ -13,6 +13,12 @@ def calling_frames() -> Iterator[tuple[str, FrameType]]:
     while frame:
         yield frame.f_globals.get("__name__", ""), frame
         frame = frame.f_back
+
+
+def is_called_by(package: str) -> bool:
+    """Whether the first caller outside this package is in that one."""
+    packages = (name.partition(".")[0] for name, _ in calling_frames())
+    return next((found for found in packages if found != "hankel_tl"), "") == package
 
 
 def depth_of_user() -> int:

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 import tensorly as tl
 
+from hankel_tl.backends.devices import default_device, has_double
 from hankel_tl.errors import HankelValueError, require
 
 Array: TypeAlias = Any
@@ -23,8 +24,16 @@ F = TypeVar("F", bound=Callable[..., Any])
 def is_torch(array: Any) -> bool:
     if type(array) is np.ndarray:
         return False
+    # Another thread may be importing torch, and not have reached this name yet.
+    return isinstance(array, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def imported_torch() -> Any:
+    """The module, or None until its import has finished, perhaps in another thread."""
     torch = sys.modules.get("torch")
-    return torch is not None and isinstance(array, torch.Tensor)
+    if torch is None or not hasattr(torch, "compiler"):
+        return None
+    return None if getattr(torch.__spec__, "_initializing", False) else torch
 
 
 def namespace(array: Array) -> Any:
@@ -67,7 +76,18 @@ def astype(array: Array, dtype: Any) -> Array:
     return array.to(dtype) if is_torch(array) else array.astype(dtype, copy=False)
 
 
+def lacks_double(array: Array) -> bool:
+    """Whether the array is on a device that has no float64."""
+    return is_torch(array) and not has_double(array.device)
+
+
 def to_double(array: Array) -> Array:
+    """Widen to double precision. From a device that has none, this also moves to the host.
+
+    `like` takes a result back.
+    """
+    if lacks_double(array):
+        array = array.cpu()
     return astype(array, dtype_like(array, complex_=is_complex(array), single=False))
 
 
@@ -84,6 +104,12 @@ def conjugate(array: Array) -> Array:
 def quietly(array: Array) -> contextlib.AbstractContextManager[Any]:
     """Silence NumPy's overflow warnings. Torch has none, and cannot compile the switch."""
     return contextlib.nullcontext() if is_torch(array) else np.errstate(all="ignore")
+
+
+def is_autocast_on(array: Array) -> bool:
+    """Whether torch's autocast is on for the device of this tensor."""
+    torch, device = sys.modules["torch"], array.device.type
+    return bool(torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device))
 
 
 def without_autocast(array: Array) -> contextlib.AbstractContextManager[Any]:
@@ -107,7 +133,8 @@ def einsum(subscripts: str, *operands: Array) -> Array:
 
 
 def is_compiling() -> bool:
-    return "torch" in sys.modules and sys.modules["torch"].compiler.is_compiling()
+    torch = imported_torch()
+    return torch is not None and torch.compiler.is_compiling()
 
 
 def uncompiled(function: F) -> F:
@@ -116,15 +143,17 @@ def uncompiled(function: F) -> F:
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         # Not `is_compiling`: the compiler may skip this frame, and still enter those below it.
-        if "torch._dynamo" in sys.modules:
-            return sys.modules["torch"].compiler.disable(function)(*args, **kwargs)
+        torch = imported_torch()
+        if torch is not None and "_dynamo" in vars(torch):  # which is set once it is imported
+            return torch.compiler.disable(function)(*args, **kwargs)
         return function(*args, **kwargs)
 
     return cast(F, call)
 
 
 def in_inference_mode() -> bool:
-    return "torch" in sys.modules and sys.modules["torch"].is_inference_mode_enabled()
+    torch = imported_torch()
+    return torch is not None and torch.is_inference_mode_enabled()
 
 
 def flip(array: Array) -> Array:
@@ -173,10 +202,21 @@ def sliding(array: Array, axis: int, size: int, step: int) -> Array:
 
 
 def to_torch(array: Array, device: Any = None) -> Array:
-    """A torch tensor unchanged, or a copy of a NumPy array on `device`."""
+    """A torch tensor unchanged, or a copy of a NumPy array on `device`, by default torch's own.
+
+    On a device that has no float64, the copy is in single precision.
+    """
     if is_torch(array):
         return array
-    return require("torch", "torch").from_numpy(np.array(array, order="C")).to(device)
+    copied = require("torch", "torch").from_numpy(np.array(array, order="C"))
+    return _moved(copied, default_device() if device is None else device)
+
+
+def _moved(tensor: Array, device: Any) -> Array:
+    """A torch tensor on this device, in single precision if the device has no other."""
+    if (tensor.is_floating_point() or tensor.is_complex()) and not has_double(device):
+        tensor = to_single(tensor)
+    return tensor.to(device)
 
 
 def to_numpy(array: Array) -> np.ndarray:
@@ -215,7 +255,8 @@ def like(array: Array, template: Array) -> Array:
     array = in_library_of(array, template)
     dtype = dtype_like(array, complex_=is_complex(array), single=is_single(template))
     with quietly(array):
-        return astype(array, dtype)
+        array = astype(array, dtype)
+    return array.to(template.device) if is_torch(template) else array
 
 
 def promote(arrays: Sequence[Array]) -> list[Array]:
@@ -224,9 +265,8 @@ def promote(arrays: Sequence[Array]) -> list[Array]:
     if all(type(array) is type(first) and array.dtype == first.dtype for array in arrays[1:]):
         return list(arrays)
     template = next(filter(is_torch, arrays), first)
-    dtype = dtype_like(
-        template, complex_=any(map(is_complex, arrays)), single=all(map(is_single, arrays))
-    )
+    is_narrow = all(map(is_single, arrays)) or lacks_double(template)
+    dtype = dtype_like(template, complex_=any(map(is_complex, arrays)), single=is_narrow)
     return [astype(in_library_of(array, template), dtype) for array in arrays]
 
 
@@ -237,8 +277,18 @@ def is_readable(array: Array) -> bool:
     return array.is_cpu and not is_compiling()
 
 
+def has_values(array: Array) -> bool:
+    """Whether values can be inspected at all, if need be by waiting for a device."""
+    return not is_torch(array) or not (array.is_meta or is_compiling())
+
+
+def has_no_derivative(array: Array) -> bool:
+    """Whether `array` has values, on any device, and nothing is differentiating or mapping it."""
+    return has_values(array) and not (is_transformed(array) or needs_gradient(array))
+
+
 def is_constant(array: Array) -> bool:
-    """Whether values derived from `array` carry no derivative and may outlive this call."""
+    """Whether `array` is on the host and carries no derivative, so NumPy may work on it."""
     if not is_torch(array):
         return True
     return array.is_cpu and not (is_transformed(array) or needs_gradient(array))
@@ -289,7 +339,7 @@ def recomputed(function: Callable[..., Array], *args: Any, inputs: Sequence[Arra
         return function(*args)
     from torch.utils.checkpoint import checkpoint
 
-    return checkpoint(function, *args, use_reentrant=False)
+    return checkpoint(function, *args, use_reentrant=False, preserve_rng_state=False)
 
 
 def all_true(mask: Array) -> bool:

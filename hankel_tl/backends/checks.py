@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, is_finite, is_torch, needs_gradient, to_numpy
 from hankel_tl.errors import HankelOverflowError, HankelTypeError, HankelValueError, warn
 from hankel_tl.limits import check_size
@@ -36,6 +37,8 @@ def as_array(data: Any, name: str) -> Array:
             real = not any(isinstance(entry, complex) for entry in array.flat)
             array = array.astype(float if real else complex)
     except (ValueError, TypeError, RuntimeError, OverflowError) as error:
+        if type(error).__module__.startswith("jax"):  # a traced value, as under grad and jit
+            raise jax_refusal() from None
         raise HankelValueError(f"{name} is not a regular array of floats: {error}") from error
     if array.dtype.kind in "iu":
         return array.astype(np.float64)
@@ -108,9 +111,20 @@ def _checked_torch(tensor: Array, name: str) -> Array:
         raise HankelTypeError(f"{name} is a sparse tensor. Convert it with .to_dense().")
     if tensor.dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128):
         return tensor
+    if tensor.dtype in (torch.float16, torch.bfloat16) and arrays.is_autocast_on(tensor):
+        return tensor.float()  # the user did not choose half precision: a layer's output has it
     if tensor.dtype == torch.bool or tensor.is_floating_point() or tensor.is_complex():
         raise _bad_dtype(name, tensor.dtype)
-    return tensor.to(torch.float64)
+    return tensor.to(torch.float32 if arrays.lacks_double(tensor) else torch.float64)
+
+
+def jax_refusal() -> HankelTypeError:
+    """The error for any use of our tensors by JAX, or of JAX's traced values by us."""
+    return HankelTypeError(
+        "JAX is not supported, so a Hankel tensor cannot be used under jax.grad, jax.jit or "
+        'TensorLy\'s JAX backend. Call tl.set_backend("numpy") or tl.set_backend("pytorch"), use '
+        "torch for gradients, or give JAX the dense form, np.asarray(H)."
+    )
 
 
 def _bad_dtype(name: str, dtype: Any) -> HankelTypeError:

@@ -9,12 +9,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 import pluggy
 
-from hankel_tl.backends import hookspec
+from hankel_tl.backends import arrays, hookspec
 from hankel_tl.backends.arrays import Array, is_torch
 from hankel_tl.backends.builtin import BUILTINS, SCIPY, TORCH
 from hankel_tl.backends.hookspec import FFT
+from hankel_tl.backends.plugin_trial import check_plugin
 from hankel_tl.errors import HankelValueError, warn
 
 _MEMBERS = ("name", "serves", "fft", "ifft", "rfft", "irfft")
@@ -23,25 +25,47 @@ _chosen: FFT | None = None
 _in_context: ContextVar[FFT | None] = ContextVar("hankel_tl_fft", default=None)
 _given: dict[str, FFT] = {}
 """The plugins that came as objects, so that `set_fft(get_fft())` can return to one."""
+_passed: dict[tuple[Any, ...], FFT] = {}
+"""The plugin that last passed its trial, for each name and kind of array."""
+_BUILT_IN_TYPES = frozenset(map(type, BUILTINS))
 
 
 def _missing_from(fft: Any) -> str:
     return ", ".join(name for name in _MEMBERS if not hasattr(fft, name))
 
 
+def _entry_points() -> tuple[list[Any], list[str]]:
+    """Our group's entry points, and a message for each package whose own cannot be read.
+
+    Packages are read one by one, since `entry_points()` fails if any package's are malformed.
+    """
+    import importlib.metadata  # slow to import
+
+    found: dict[str, list[Any]] = {}
+    failures = []
+    for package in importlib.metadata.distributions():
+        is_ours = False
+        try:
+            is_ours = f"[{hookspec.PROJECT}]" in (package.read_text("entry_points.txt") or "")
+            if is_ours:  # a package that lies twice on the path counts once
+                entries = package.entry_points.select(group=hookspec.PROJECT)
+                found.setdefault(package.name, list(entries))
+        except Exception as error:
+            if is_ours:
+                failures.append(f"The FFT plugins of {package.name!r} are left out: {error!r}")
+    return [entry for entries in found.values() for entry in entries], failures
+
+
 @functools.cache
 def _discover() -> tuple[dict[str, FFT], tuple[str, ...]]:
     """The plugins by name, and a message for each one that failed to load."""
-    import importlib.metadata  # slow to import
-
+    entries, failures = _entry_points()
     sources: list[tuple[str, Callable[[], Any]]] = [
         (builtin.name, functools.partial(lambda plugin: plugin, builtin)) for builtin in BUILTINS
     ]
-    for entry in importlib.metadata.entry_points(group=hookspec.PROJECT):
-        sources.append((entry.name, entry.load))
+    sources += [(entry.name, entry.load) for entry in entries]
 
     found: dict[str, FFT] = {}
-    failures = []
     # Each plugin is called alone, so that a broken one cannot take the others with it.
     for label, load in sources:
         try:
@@ -72,11 +96,29 @@ def _plugins() -> dict[str, FFT]:
 def _named(name: str, source: str = "") -> FFT:
     plugins = _given | _plugins()
     if isinstance(name, str) and name in plugins:
-        return plugins[name]
+        return _tried_on_numpy(plugins[name])
     message = f"Unknown FFT {name!r}{source}. The known ones are {', '.join(sorted(plugins))}."
     if name in ("ducc", "pyfftw", "torch"):
         message += f' In your clone of hankel_tl, run: pip install ".[{name}]"'
     raise HankelValueError(message)
+
+
+def _tried_on_numpy(fft: FFT) -> FFT:
+    """Try a plugin as soon as it is chosen. It is tried on other arrays when they come."""
+    for dtype in (np.float64, np.float32):
+        if fft.serves(template := np.zeros((2, 16), dtype)):
+            _try_once(fft, template)
+    return fft
+
+
+def _try_once(fft: FFT, template: Array) -> None:
+    """Check a user's plugin, unless it has passed for this library, device and precision."""
+    if type(fft) in _BUILT_IN_TYPES or not arrays.has_values(template):
+        return
+    kind = (fft.name, is_torch(template), template.device, arrays.is_single(template))
+    if _passed.get(kind) is not fft and not arrays.is_transformed(template):
+        check_plugin(fft, template)
+        _passed[kind] = fft
 
 
 def _resolved(fft: str | FFT) -> FFT:
@@ -92,7 +134,7 @@ def _resolved(fft: str | FFT) -> FFT:
         )
     if not isinstance(fft.name, str):
         raise HankelValueError(f"An FFT plugin's name must be a string, not {fft.name!r}.")
-    _given[fft.name] = fft
+    _given[fft.name] = _tried_on_numpy(fft)
     return fft
 
 
@@ -109,6 +151,8 @@ def fft_for(array: Array) -> FFT:
     """The chosen plugin if it serves `array`, else the default for its library."""
     fft = _in_context.get() or _chosen or chosen()
     if fft.serves(array):
+        if fft is not SCIPY:  # every microsecond shows here
+            _try_once(fft, array)
         return fft
     return TORCH if is_torch(array) else SCIPY
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
+from hankel_tl.call_stack import is_called_by
 from hankel_tl.core.callers import check_backend, check_caller
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.stand_ins import stand_ins_among, with_dense_fallback
@@ -208,11 +209,12 @@ class LazyArray:
     def __dlpack_device__(self) -> tuple[int, int]:
         return np.empty(0).__dlpack_device__()
 
+    @property
     def __jax_array__(self) -> Any:
-        raise HankelTypeError(
-            'JAX is not supported. Call tl.set_backend("numpy") or tl.set_backend("pytorch"), or '
-            "pass the dense form, np.asarray(H)."
-        )
+        """JAX mostly only looks for this, and then fails obscurely. So its look is refused."""
+        if is_called_by("jax"):
+            raise checks.jax_refusal()
+        raise AttributeError("__jax_array__")
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return OPERATIONS["__array_function__"](function, args, kwargs)
