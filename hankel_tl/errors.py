@@ -50,6 +50,10 @@ class NoForwardMode(HankelError, NotImplementedError):
     """A derivative was asked for in forward mode, of a function that has only the backward one."""
 
 
+class NoDerivative(HankelError, NotImplementedError):
+    """A derivative was asked for of a higher order than a function has."""
+
+
 class MissingExtraError(HankelError, ImportError):
     """A feature needs an optional dependency."""
 

@@ -13,6 +13,13 @@ from torch import Tensor
 Convolver = Callable[[np.ndarray, np.ndarray, int, int], np.ndarray]
 
 
+def transform_depths() -> tuple[int, int]:
+    """How many forward and how many backward derivatives `torch.func` is now taking."""
+    internals = torch._C._functorch
+    kinds = [level.key() for level in internals.get_interpreter_stack() or ()]
+    return kinds.count(internals.TransformType.Jvp), kinds.count(internals.TransformType.Grad)
+
+
 class AllTrue(torch.autograd.Function):
     """`mask.all()`, reduced over `vmap`'s batch too, so that Python can branch on it."""
 

@@ -28,7 +28,7 @@ class Eigenpair:
     """An eigenvalue and its vector, with the evidence for them."""
 
     value: Array
-    """A scalar. With a torch generator it has first derivatives; the vector has none."""
+    """A scalar. With a torch generator it has two derivatives; the vector has none."""
     vector: Array
     """Of Euclidean length 1."""
     residual: float
@@ -280,12 +280,12 @@ def as_eigenpair(
     value = arrays.like(np.array(found.value + 0.0), generator)
     checks.check_no_overflow(value, "The eigenvalue")
     vector = arrays.like(x, generator)
-    if not arrays.is_constant(generator):
+    if arrays.needs_gradient(generator) or arrays.is_transformed(generator):
         powers = x ** (equations.exponent + 1)
         if abs(powers.sum()) > 1e-6 * abs(powers).sum():
-            # To first order, the change in the vector does not move the value.
-            form = tensor.form(vector) / float(powers.sum())
-            value = value + (form - form.detach())
+            from hankel_tl.spectral.derivatives import with_derivatives
+
+            value = with_derivatives(value, tensor, x, found.value, equations.exponent)
         else:
             warn("This eigenvalue is not simple, so it is not differentiable.", UserWarning)
     converged = found.residual <= tol
