@@ -107,7 +107,9 @@ def quietly(array: Array) -> contextlib.AbstractContextManager[Any]:
 
 
 def is_autocast_on(array: Array) -> bool:
-    """Whether torch's autocast is on for the device of this tensor."""
+    """Whether torch's autocast is on for the device of this array."""
+    if not is_torch(array):
+        return False
     torch, device = sys.modules["torch"], array.device.type
     return bool(torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device))
 
@@ -208,8 +210,9 @@ def to_torch(array: Array, device: Any = None) -> Array:
     """
     if is_torch(array):
         return array
-    copied = require("torch", "torch").from_numpy(np.array(array, order="C"))
-    return _moved(copied, default_device() if device is None else device)
+    torch = require("torch", "torch")
+    copied = torch.from_numpy(np.array(array, order="C"))
+    return _moved(copied, default_device() if device is None else torch.device(device))
 
 
 def _moved(tensor: Array, device: Any) -> Array:

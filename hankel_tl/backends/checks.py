@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import sys
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -37,8 +37,8 @@ def as_array(data: Any, name: str) -> Array:
             real = not any(isinstance(entry, complex) for entry in array.flat)
             array = array.astype(float if real else complex)
     except (ValueError, TypeError, RuntimeError, OverflowError) as error:
-        if type(error).__module__.startswith("jax"):  # a traced value, as under grad and jit
-            raise jax_refusal() from None
+        if any(type(x).__module__.startswith("jax") for x in (data, error)):  # a traced value
+            refuse_jax()
         raise HankelValueError(f"{name} is not a regular array of floats: {error}") from error
     if array.dtype.kind in "iu":
         return array.astype(np.float64)
@@ -118,13 +118,13 @@ def _checked_torch(tensor: Array, name: str) -> Array:
     return tensor.to(torch.float32 if arrays.lacks_double(tensor) else torch.float64)
 
 
-def jax_refusal() -> HankelTypeError:
-    """The error for any use of our tensors by JAX, or of JAX's traced values by us."""
-    return HankelTypeError(
+def refuse_jax() -> NoReturn:
+    """Refuse JAX's use of our tensors, or ours of its traced values. It would hide a TypeError."""
+    raise HankelValueError(
         "JAX is not supported, so a Hankel tensor cannot be used under jax.grad, jax.jit or "
         'TensorLy\'s JAX backend. Call tl.set_backend("numpy") or tl.set_backend("pytorch"), use '
         "torch for gradients, or give JAX the dense form, np.asarray(H)."
-    )
+    ) from None
 
 
 def _bad_dtype(name: str, dtype: Any) -> HankelTypeError:

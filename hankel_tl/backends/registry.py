@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -35,12 +35,12 @@ def _missing_from(fft: Any) -> str:
 
 
 def _entry_points() -> tuple[list[Any], list[str]]:
-    """Our group's entry points, and a message for each package whose own cannot be read.
-
-    Packages are read one by one, since `entry_points()` fails if any package's are malformed.
-    """
+    """Our group's entry points, and a message for each package whose own cannot be read."""
     import importlib.metadata  # slow to import
 
+    with suppress(Exception):
+        return list(importlib.metadata.entry_points(group=hookspec.PROJECT)), []
+    # That fails if any package's are malformed, so read the packages one by one.
     found: dict[str, list[Any]] = {}
     failures = []
     for package in importlib.metadata.distributions():

@@ -17,6 +17,9 @@ from hankel_tl.convolution.entrywise import direct_convolve
 Kernels: TypeAlias = Sequence[tuple[Array, int]]
 """Arrays of the signal's library and dtype, each with the number of times that it is applied."""
 
+_GATHERED_UP_TO = 2**16
+"""So few multiplications in torch cost less than handing the arrays to NumPy."""
+
 
 def result_length(signal: Array, kernels: Kernels) -> int:
     return int(signal.shape[-1] - sum(count * (k.shape[-1] - 1) for k, count in kernels))
@@ -52,15 +55,25 @@ def _correlate_once(signal: Array, kernel: Array, routine: Callable[..., Array])
         return routine(signal, kernel[..., ::-1], taps - 1, size)
     length = size - taps + 1
     rows = math.prod(batch_shape([signal, kernel]))
-    if rows * length * taps <= 2**16 or not arrays.is_readable(signal):
-        xp = namespace(signal)
-        offsets = xp.arange(taps, device=signal.device)
-        starts = xp.arange(length, device=signal.device)[:, None]
-        pieces = starts.split(max(BLOCK_ENTRIES // (taps * max(rows, 1)), 1))
-        sums = [(signal[..., at + offsets] * kernel[..., None, :]).sum(-1) for at in pieces]
-        return xp.concat(sums, axis=-1)
+    if rows * length * taps <= _GATHERED_UP_TO:
+        return _gathered(signal, kernel)
+    if not arrays.is_readable(signal):
+        # The windows would be kept for the backward pass, so each block is formed again there.
+        step = max(BLOCK_ENTRIES // (taps * rows), 1)
+        parts = (signal[..., start : start + step + taps - 1] for start in range(0, length, step))
+        sums = [arrays.recomputed(_gathered, x, kernel, inputs=[signal, kernel]) for x in parts]
+        return namespace(signal).concat(sums, axis=-1)
     from hankel_tl.backends.autograd import HostConvolution
 
     ndim = max(signal.ndim, kernel.ndim)
     signal, kernel = (x[(None,) * (ndim - x.ndim)] for x in (signal, kernel))
     return HostConvolution.apply(signal, kernel.flip(-1), taps - 1, size, routine)
+
+
+def _gathered(signal: Array, kernel: Array) -> Array:
+    """One correlation in torch, on any device, from a copy of each window of the signal."""
+    xp, taps = namespace(signal), kernel.shape[-1]
+    starts = xp.arange(signal.shape[-1] - taps + 1, device=signal.device)[:, None]
+    return (signal[..., starts + xp.arange(taps, device=signal.device)] * kernel[..., None, :]).sum(
+        -1
+    )

@@ -61,17 +61,16 @@ def _correlate(signal: Array, kernel: Array) -> Array:
         return dot(signal, kernel)[..., None]
     rows, matrix = signal.reshape(-1, signal.shape[-1]), kernel.reshape(-1, taps)
     by_shifts, by_windows = _costs(len(rows), len(matrix), taps, length)
-    if is_torch(rows):
-        windows = rows.unfold(-1, taps, 1)
-    else:
-        windows = np.lib.stride_tricks.sliding_window_view(rows, taps, axis=-1)
     if by_shifts < by_windows:
         stacked = xp.broadcast_to(matrix, (length, *matrix.shape))  # or torch would copy windows
-        products = arrays.permute(stacked @ arrays.permute(windows, (1, 2, 0)), (1, 2, 0))
+        windows = arrays.permute(arrays.sliding(rows, 1, taps, 1), (1, 2, 0))
+        products = arrays.permute(stacked @ windows, (1, 2, 0))
     else:
         step = max(BLOCK_ENTRIES // 8 // (len(rows) * taps), 1)
-        blocks = (_packed(windows[:, at : at + step]) for at in range(0, length, step))
-        parts = [(matrix @ block.mT).reshape(len(matrix), len(rows), -1) for block in blocks]
+        stretches = (rows[:, at : at + step + taps - 1] for at in range(0, length, step))
+        # The backward pass would keep every block's windows, so many are copied again there.
+        inputs = [matrix] if len(rows) * length * taps > BLOCK_ENTRIES else []
+        parts = [arrays.recomputed(_by_windows, x, matrix, inputs=inputs) for x in stretches]
         products = parts[0] if len(parts) == 1 else xp.concat(parts, axis=-1)
     # Interleave the two batches, of which at most one is longer than 1 along each axis.
     own, other = ((1,) * (len(batch) + 1 - x.ndim) + tuple(x.shape[:-1]) for x in (kernel, signal))
@@ -80,6 +79,8 @@ def _correlate(signal: Array, kernel: Array) -> Array:
     return products.reshape(*batch, length)
 
 
-def _packed(windows: Array) -> Array:
+def _by_windows(rows: Array, matrix: Array) -> Array:
+    """Each row of the matrix correlated with each of `rows`, by one product with their windows."""
+    windows = arrays.sliding(rows, 1, matrix.shape[1], 1)
     packed = windows.contiguous() if is_torch(windows) else np.ascontiguousarray(windows)
-    return packed.reshape(-1, windows.shape[-1])
+    return (matrix @ packed.reshape(-1, matrix.shape[1]).mT).reshape(len(matrix), len(rows), -1)

@@ -126,7 +126,7 @@ def vandermonde_tensor(
 def exponential_sum(poles: Array, coefficients: Array, length: int) -> Array:
     """`sum(coefficients * poles**k)` for k below `length`, with no table of all the powers."""
     xp = namespace(poles)
-    dtype = xp.result_type(poles, coefficients)
+    dtype, device = xp.result_type(poles, coefficients), poles.device
     poles, coefficients = arrays.to_double(poles), arrays.to_double(coefficients)
     infinite, zero = xp.isinf(poles), xp.zeros_like(coefficients)
     moderate = (abs(coefficients) > 1 / _MODERATE) & (abs(coefficients) < _MODERATE)
@@ -137,7 +137,8 @@ def exponential_sum(poles: Array, coefficients: Array, length: int) -> Array:
         finite = xp.where(infinite, zero, poles), xp.where(infinite, zero, coefficients)
         body = (_by_two_tables if usual else _by_half_powers)(*finite, length)
         last = body[-1:] + xp.where(infinite, coefficients, zero).sum()
-        return arrays.astype(xp.concat([body[:-1], last]), dtype)
+        generator = arrays.astype(xp.concat([body[:-1], last]), dtype)
+    return generator.to(device) if is_torch(generator) else generator
 
 
 def _by_two_tables(poles: Array, coefficients: Array, length: int) -> Array:
@@ -153,7 +154,7 @@ def _by_two_tables(poles: Array, coefficients: Array, length: int) -> Array:
 
 def _by_half_powers(poles: Array, coefficients: Array, length: int) -> Array:
     """Compute c·pᵏ from half powers, since it can be in range where pᵏ is not."""
-    k, total = namespace(poles).arange(length), 0
+    k, total = namespace(poles).arange(length, device=poles.device), 0
     for pole, coefficient in zip(poles, coefficients):
         halves = powers(pole, length // 2 + 1)
         total = total + coefficient * halves[k // 2] * halves[(k + 1) // 2]
@@ -166,7 +167,9 @@ def powers(poles: Array, count: int, step: int = 1) -> Array:
         exponents = step * np.arange(count)
         return arrays.astype(arrays.to_double(poles)[..., None] ** exponents, poles.dtype)
     # Products have the right derivatives at zero, where torch's powers give NaN.
-    xp, base = namespace(poles), arrays.to_double(poles)[..., None]
+    xp = namespace(poles)
+    # A layer stays on its device, even at the cost of single precision.
+    base = (poles if arrays.lacks_double(poles) else arrays.to_double(poles))[..., None]
     table, factor = xp.ones_like(base), power(base, step)
     while table.shape[-1] < count:
         table = xp.concat([table, table[..., : count - table.shape[-1]] * factor], axis=-1)

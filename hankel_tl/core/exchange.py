@@ -42,6 +42,7 @@ def _index_sums(
             given, fine = values, layout.refined(own.axes)
             values = expand(values, own, fine)
             if not fine.is_dense:
+                values = arrays.to_double(values)
                 values = values * fine.multiplicities_like(values)
             sums = arrays.to_double(collapse(values, fine, layout))
     return checks.check_no_overflow(sums, "A sum of entries"), layout, given
@@ -93,13 +94,11 @@ def inner(tensor: HankelTensor, other: TensorLike) -> Array:
     4.0
     """
     sums, _, given = _index_sums(other, as_hankel(tensor).axes, tensor.shape)
-    generator, sums = arrays.promote([tensor.generator, sums])
+    template = arrays.promote([x[(slice(1),) * x.ndim] for x in (tensor.generator, given)])[0]
+    generator, sums = arrays.promote([arrays.to_double(tensor.generator), sums])
     with np.errstate(all="ignore"):
         total = (generator * sums).sum()
-    single = arrays.is_single(tensor.generator) and arrays.is_single(given)
-    return checks.check_no_overflow(
-        arrays.like(total, given) if single else total, "The inner product"
-    )
+    return checks.check_no_overflow(arrays.like(total, template), "The inner product")
 
 
 def relative_error(
@@ -159,6 +158,6 @@ def _checked_mask(mask: Any, tensor: HankelTensor) -> HankelTensor:
             "as you made the tensor, such as by hankelize(observed, window)."
         )
     values = mask.generator
-    if arrays.is_readable(values) and not arrays.all_true((values == 0) | (values == 1)):
+    if arrays.has_values(values) and not arrays.all_true((values == 0) | (values == 1)):
         raise HankelValueError("mask must hold 1 for observed samples, and 0 for gaps.")
     return HankelTensor._of(arrays.like(values.real, tensor.generator), tensor._layout)

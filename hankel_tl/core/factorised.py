@@ -192,7 +192,8 @@ class Factorised:
 
     def dense(self) -> Array:
         """All the entries."""
-        return self.index_sums(Layout(self.shape, tuple(range(len(self.shape)))))
+        with arrays.without_autocast(self.core):
+            return self.index_sums(Layout(self.shape, tuple(range(len(self.shape)))))
 
     def inner(self, other: Factorised) -> Array:
         """Σ self ∘ other for CP or Tucker tensors, from the products AᵀB of their factors."""

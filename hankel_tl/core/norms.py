@@ -105,7 +105,7 @@ def _divided(term: Term, unit: Array, source: Factorised | None) -> _UnitTerm:
     peak, xp = _peak(model.core), arrays.namespace(unit)
     # A model of zeros has no size of its own, so it takes the one that leaves the mask near 1.
     size = _power_of_two(xp.where(peak > 0, peak, unit / _power_of_two(_peak(hankel.generator))))
-    is_constant = all(map(arrays.is_constant, [model.core, *model.factors]))
+    is_constant = all(map(arrays.has_no_derivative, [model.core, *model.factors]))
     return _UnitTerm(
         HankelTensor._of(hankel.generator * (size / unit * weight), hankel._layout),
         model.with_core(model.core / size),

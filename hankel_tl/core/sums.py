@@ -186,6 +186,7 @@ def _joined(a: Term, b: Term) -> Term | None:
 
 
 def _is_masked_out(term: Term) -> bool:
-    if term.hankel is None or term.model is None or not arrays.is_constant(term.hankel.generator):
+    """On a device this waits for one boolean, which saves a term at every later sweep."""
+    if term.hankel is None or term.model is None:
         return False
-    return not term.hankel.generator.any()
+    return arrays.has_no_derivative(term.hankel.generator) and not term.hankel.generator.any()

@@ -87,7 +87,7 @@ class Eigenpairs(NamedTuple):
         as a preconditioner must be, even where the blur has mixed kept and dropped vectors.
         """
         rank, xp = kept.shape[1], namespace(rows)
-        leading = self.squares[:, :rank]
+        leading, kept = self.squares[:, :rank], xp.asarray(kept, device=rows.device)
         of_rest = xp.concat([xp.where(kept, 0.0, leading), self.squares[:, rank:]], axis=1)
         gaps = abs(leading[..., None] - of_rest[:, None]) + self.blur[..., None]
         return (rows @ conjugate(self.vectors) / xp.where(gaps > 0, gaps, 1.0)) @ self.vectors.mT

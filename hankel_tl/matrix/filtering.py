@@ -71,7 +71,7 @@ class ByGram:
     def backward(self, records: Array, cotangent: Array, *saved: Array) -> tuple[Array]:
         def of_block(rows: slice) -> Array:
             pairs = Eigenpairs(*saved).select(rows)
-            ties = tie(arrays.like(pairs.squares[:, :1] ** 0.5, records))
+            ties = arrays.to_double(tie(arrays.like(pairs.squares[:, :1] ** 0.5, records)))
             # The output is homogeneous of degree 1, so the records' scale has no effect here.
             x, outer = _scaled(records[rows])[0], arrays.to_double(cotangent[rows])
             return self.squared.gradient_of_average(x, pairs, self.rank, outer, ties)

@@ -181,9 +181,8 @@ def _times(terms: BatchTriplets, norms: Array) -> BatchTriplets:
 
 def _eigenpairs(squared: GramForm, generators: Array, norms: Array) -> Eigenpairs:
     """Diagonalise the Gram matrices of the matrices divided by their norms."""
-    return squared.eigenpairs(
-        arrays.to_double(generators).reshape(len(norms), -1) / _nonzero(norms)
-    )
+    rows, norms = arrays.to_double(generators).reshape(len(norms), -1), arrays.to_double(norms)
+    return squared.eigenpairs(rows / _nonzero(norms))
 
 
 def _nonzero(norms: Array) -> Array:

@@ -101,6 +101,7 @@ messages = " ".join(str(warning.message) for warning in caught)
 assert len(caught) == 3 and all(w in messages for w in ("no_such", "hookimpl", "lacks")), messages
 
 import counting_fft
+counting_fft.calls.clear()  # of its trial
 scipy.fft.fft = scipy.fft.ifft = scipy.fft.rfft = scipy.fft.irfft = None
 h, x = np.sin(np.arange(1999)), np.cos(np.arange(1000))
 assert np.allclose(htl.HankelTensor(h, order=2).apply(x), np.correlate(h, x))
@@ -234,6 +235,7 @@ def test_choosing_an_object():
     assert htl.get_fft() == "strict" and "strict" in htl.available_ffts()
     htl.set_fft("numpy")
     assert "strict" not in htl.available_ffts()
+    plugin.calls = 0  # after its trial, which is not repeated
     htl.set_fft("strict")
     assert_close(H.apply(np.ones(1000)), np.correlate(H.generator, np.ones(1000)))
     assert plugin.calls == 3
