@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
+import numpy as np
+
+from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array, mapped_count, moveaxis, namespace, pad, permute
 from hankel_tl.core.layout import Layout
 from hankel_tl.limits import STRUCTURED_CURE, check_size
@@ -31,6 +35,26 @@ def expand(generator: Array, coarse: Layout, fine: Layout) -> Array:
         position += 1
     order = [axis for axes in parts for axis in axes]
     return permute(generator, [order.index(axis) for axis in range(len(order))])
+
+
+def along_edges(dense: Array, layout: Layout) -> Array:
+    """The generator that a dense tensor has if it is Hankel, read on one path along its edges."""
+    path: list[Any] = [None] * dense.ndim
+    for group, left in zip(layout.groups, np.indices(layout.generator_shape, sparse=True)):
+        for mode in group:
+            step = np.minimum(left, layout.shape[mode] - 1)
+            path[mode], left = arrays.in_library_of(step, dense), left - step
+    return dense[tuple(path)]
+
+
+def strided_view(generator: Array, layout: Layout) -> Array:
+    """The dense tensor as a view of the generator, for reading only. It takes no memory."""
+    is_torch = arrays.is_torch(generator)
+    strides = generator.stride() if is_torch else generator.strides
+    steps = [strides[axis] for axis in layout.axes]
+    if is_torch:
+        return generator.as_strided(layout.shape, steps)
+    return np.lib.stride_tricks.as_strided(generator, layout.shape, steps, writeable=False)
 
 
 def collapse(values: Array, fine: Layout, coarse: Layout) -> Array:

@@ -15,9 +15,15 @@ from hankel_tl.convolution.multilevel import GridCorrelator
 from hankel_tl.convolution.windows import Windows
 from hankel_tl.core.expansion import expand
 from hankel_tl.core.layout import Layout
+from hankel_tl.linalg.dense import triangular_factor
 from hankel_tl.linalg.operator import Border, Operator, Product, Triplets
 from hankel_tl.matrix.choice import product_seconds, triplets_of_one, windows_seconds
 from hankel_tl.progress import Tick, silent
+
+LOSSLESS_CONDITION = 1e3
+"""Up to this, singular values from the Gram matrix are right to 1e-13 of the largest."""
+_BLOCK_ENTRIES = 2**21
+"""Of a block of rows. Far fewer would spend the time on refactorising R."""
 
 
 class Side:
@@ -95,6 +101,44 @@ class CompactMatrix:
         found = triplets_of_one(self, rank, tol, tick)
         with np.errstate(over="ignore"):
             return found._replace(values=found.values * self.scale)
+
+    def every_value(self) -> np.ndarray:
+        """All singular values, largest first, in memory that follows the short side alone.
+
+        The Gram matrix's eigenvalues serve if they are close together. It would square a small
+        value away, so otherwise the values are those of R in a QR factorisation of the tall form.
+        """
+        short = self._short.size
+        limits.check_size(
+            4 * short**2 * self.dtype.itemsize,  # with LAPACK's workspace
+            f"Every singular value of a {self.shape[0]} by {self.shape[1]} matrix",
+            "For the leading ones, call hankel_tl.truncated_svd(H, rank)",
+        )
+        values = np.zeros(1)
+        if self.gram_seconds < np.inf:
+            values = abs(np.linalg.eigvalsh(self.gram())[::-1]) ** 0.5
+        if not LOSSLESS_CONDITION * values[-1] > values[0]:
+            values = np.linalg.svdvals(self._triangular_factor())
+        with np.errstate(over="ignore"):
+            return checks.check_no_overflow(values * self.scale, "A singular value")
+
+    def _triangular_factor(self) -> np.ndarray:
+        """R of the tall form, which is formed and folded in a block of rows at a time."""
+        short, long, flat = self._short, self._long, self._values.ravel()
+        # An entry's place in the flat generator is the sum of its row's and its column's.
+        across, down = (
+            np.ravel_multi_index(np.indices(side.spans), self._values.shape).ravel()
+            for side in (short, long)
+        )
+        step = max(_BLOCK_ENTRIES // short.size, 3 * short.size)
+        triangle = np.zeros((0, short.size), self.dtype)
+        for start in range(0, long.size, step):
+            rows = slice(start, start + step)
+            block = short.weighted(flat[down[rows, None] + across])
+            if long.weights is not None:
+                block *= long.weights[rows, None]
+            triangle = triangular_factor(np.vstack([triangle, block]))
+        return triangle
 
     @cached_property
     def operator(self) -> Operator:

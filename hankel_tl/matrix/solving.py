@@ -46,6 +46,8 @@ _PROBES = 4
 """Random errors to try. One alone would miss the weakest direction tenfold one time in twelve."""
 _SINGULAR = 0.1
 """Errors that come back at this share of their size mean a matrix within rounding of singular."""
+_TRIED_BLOCK = 64
+"""Elimination seldom stays exact for a rank above this, so a larger block would show no more."""
 _MAX_CORRECTIONS = 20
 _LOW_RANK_CURE = (
     "For a regularised solution, divide by the leading terms of hankel_tl.truncated_svd."
@@ -61,6 +63,8 @@ def solve(h: np.ndarray, b: np.ndarray) -> np.ndarray:
     size = b.shape[1]
     if not limits.fits(size**2 * h.itemsize):
         x, share = _by_iteration(h, b)
+        if share > _HOPELESS:
+            _refuse_an_exactly_low_rank(h)
         _warn_if_hopeless(share)
         return x
     if not prefers_dense((size, size), len(b)):
@@ -69,6 +73,19 @@ def solve(h: np.ndarray, b: np.ndarray) -> np.ndarray:
             if share <= _HOPELESS and all(map(partial(_holds_entrywise, h), x, b)):
                 return x
     return by_lapack(h, b, _EPS)
+
+
+def _refuse_an_exactly_low_rank(h: np.ndarray) -> None:
+    """For a matrix that is singular to rounding, raise the error that elimination would.
+
+    If its rank is exactly low, as when it is constant, every block meets a zero pivot too. The
+    block about its largest entry is tried, since elsewhere a banded matrix has blocks of zeros.
+    """
+    size = min(_TRIED_BLOCK, (len(h) + 1) // 2)
+    start = min(max(int(abs(h).argmax()) - size + 1, 0), len(h) - 2 * size + 1)
+    block = scipy.linalg.hankel(h[start : start + size], h[start + size - 1 :][:size])
+    if scipy.linalg.get_lapack_funcs("getrf", (block,))(block)[-1]:  # the first zero pivot
+        raise ExactlySingular(f"The matrix is singular: its rank is low. {_LOW_RANK_CURE}")
 
 
 def prefers_dense(shape: tuple[int, ...], sides: int) -> bool:
