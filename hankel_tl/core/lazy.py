@@ -114,7 +114,10 @@ class _Size(int):
 class LazyArray:
     """An array whose entries are not stored. Unknown operations see its dense form."""
 
-    _OF_ANY_ARRAY = ("itemsize", "layout", "is_cpu", "is_cuda", "is_meta", "is_sparse")
+    _OF_ANY_ARRAY = (
+        *("itemsize", "element_size", "is_complex", "layout", "is_sparse"),
+        *("is_cpu", "is_cuda", "is_mps", "get_device"),
+    )
     """Attributes that do not depend on the entries."""
     _OF_THE_ENTRIES = ("flat", "flags", "strides", "data", "grad_fn")
     _OF_AN_OPERATOR = ("matvec", "matmat", "rmatvec", "rmatmat")
@@ -161,6 +164,8 @@ class LazyArray:
                 return getattr(self._dense(), name)
         if name in self._OF_AN_OPERATOR and self.ndim == 2:
             return getattr(OPERATIONS["linear_operator"](self), name)
+        if name == "grad" and hasattr(self, "generator"):
+            raise AttributeError("A Hankel tensor's gradient is kept in H.generator.grad.")
         if name == "H" and self.ndim == 2:
             return self.mH
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
@@ -189,6 +194,15 @@ class LazyArray:
         return bool(getattr(self._template, "requires_grad", False))
 
     @property
+    def is_meta(self) -> bool:
+        """Whether it is on torch's device that has no values. A module asks this of a buffer."""
+        return bool(getattr(self._template, "is_meta", False))
+
+    def is_floating_point(self) -> bool:
+        """Whether the entries are real floats. A module asks this before it converts a buffer."""
+        return not (arrays.is_complex(self._template) or arrays.is_boolean(self._template))
+
+    @property
     def _dense_bytes(self) -> int:
         return math.prod(self.shape) * int(self.dtype.itemsize)
 
@@ -211,10 +225,10 @@ class LazyArray:
 
     @property
     def __jax_array__(self) -> Any:
-        """JAX mostly only looks for this, and then fails obscurely. So its look is refused."""
+        """JAX mostly only looks for this, and then fails obscurely. So its look is refused too."""
         if is_called_by("jax"):
-            raise checks.jax_refusal()
-        raise AttributeError("__jax_array__")
+            checks.refuse_jax()
+        return checks.refuse_jax
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return OPERATIONS["__array_function__"](function, args, kwargs)

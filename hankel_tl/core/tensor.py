@@ -16,10 +16,10 @@ from hankel_tl.backends.checks import as_array
 from hankel_tl.convolution.methods import METHODS
 from hankel_tl.core import products
 from hankel_tl.core.cache import Cache
-from hankel_tl.core.expansion import expand
+from hankel_tl.core.expansion import along_edges, expand, strided_view
 from hankel_tl.core.indexing import index
 from hankel_tl.core.layout import Layout, as_order, nearly_square
-from hankel_tl.core.lazy import LazyArray, array_method, densified
+from hankel_tl.core.lazy import OPERATIONS, LazyArray, array_method, densified
 from hankel_tl.errors import HankelTypeError, HankelValueError, as_real, check_choice
 from hankel_tl.hints import ArrayLike, Method
 
@@ -110,17 +110,11 @@ class HankelTensor(LazyArray):
         checks.check_finite(dense, "The tensor")
         default = 1e-5 if arrays.is_single(dense) else 1e-12
         tol = default if tol is None else as_real(tol, "tol", 0)
-        # One path along the edges of the tensor meets every generator entry.
-        path: list[Any] = [None] * dense.ndim
-        for group, left in zip(layout.groups, np.indices(layout.generator_shape, sparse=True)):
-            for mode in group:
-                step = np.minimum(left, layout.shape[mode] - 1)
-                path[mode], left = arrays.in_library_of(step, dense), left - step
-        result = cls(dense[tuple(path)], layout.shape, layout.axes)
-        if arrays.is_readable(dense):
-            values, generator = arrays.to_numpy(dense), arrays.to_numpy(result.generator)
-            steps = [generator.strides[axis] for axis in layout.axes]
-            rebuilt = np.lib.stride_tricks.as_strided(generator, layout.shape, steps)
+        result = cls(along_edges(dense, layout), layout.shape, layout.axes)
+        if arrays.has_values(dense):
+            values = arrays.to_numpy(dense)
+            checks.check_finite(values, "The tensor")
+            rebuilt = strided_view(arrays.to_numpy(result.generator), layout)
             gaps = abs(values / 2 - rebuilt / 2)
             if gaps.max() > tol / 2 * abs(values).max():
                 at = tuple(map(int, np.unravel_index(gaps.argmax(), layout.shape)))
@@ -327,9 +321,35 @@ class HankelTensor(LazyArray):
             return super()._change(change)
         dense = self._dense()
         result = change(dense)
-        vars(self).pop("_apply_to_vector", None)
-        self._adopt(Cache(_frozen(dense)), self._layout.dense)
+        self._replace_generator(dense, self._layout.dense)
         return self if result is dense else result
+
+    def _replace_generator(self, generator: Array, layout: Layout) -> None:
+        """Take over another array, and forget all that was derived from the old one."""
+        vars(self).pop("_apply_to_vector", None)
+        self._adopt(Cache(_frozen(generator)), layout)
+
+    @array_method
+    def copy_(self, src: Any, non_blocking: bool = False) -> Any:
+        """Take the entries of a like Hankel tensor, as `load_state_dict` has a buffer do."""
+        return OPERATIONS["method"](self, "copy_", (src, non_blocking), {})
+
+    @array_method
+    def requires_grad_(self, requires_grad: bool = True) -> Any:
+        """Set this flag on the torch generator. The gradient arrives in `H.generator.grad`."""
+        return OPERATIONS["method"](self, "requires_grad_", (requires_grad,), {})
+
+    @property
+    def _is_param(self) -> bool:
+        """`nn.Parameter` sets this. But a module would take us for no parameter, and not train."""
+        return False
+
+    @_is_param.setter
+    def _is_param(self, value: bool) -> None:
+        raise HankelTypeError(
+            "A HankelTensor cannot be an nn.Parameter, but its generator can. Keep "
+            "self.h = nn.Parameter(H.generator), and build HankelTensor(self.h, shape) in forward."
+        )
 
     def __repr__(self) -> str:
         axes = f", axes={self.axes}" if self.generator.ndim > 1 else ""

@@ -15,11 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hankel_tl.backends import arrays
+from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.lazy import LazyArray, densified
 from hankel_tl.core.tensor import HankelTensor, assemble
 from hankel_tl.core.unfolding import Unfolding, unfolded
+from hankel_tl.errors import SizeLimitError
 from hankel_tl.limits import check_vectors
 from hankel_tl.linalg.dense import Factors, continued, with_null_vectors
 from hankel_tl.matrix.compact import CompactMatrix, lifted
@@ -45,6 +46,8 @@ def deferred_svd(matrix: Unfolding) -> SVD:
 class _Factorisation:
     """The terms that have been found so far."""
 
+    _every_value: Array | None = None
+
     def __init__(self, matrix: Unfolding) -> None:
         self.matrix, self.rank = matrix, 0
         self.factors: list[Any] = []
@@ -55,6 +58,28 @@ class _Factorisation:
         if rank > self.rank:
             with _recording(self.matrix._template):
                 self.factors, self.rank = self._leading(rank), rank
+
+    def factor(self, which: int, rank: int) -> Any:
+        """U, S or Vh, with at least so many terms. S does without vectors that would not fit."""
+        if which == 1 and self._every_value is not None:
+            return self._every_value
+        try:
+            self.extend(rank)
+        except SizeLimitError:
+            if which != 1:
+                raise
+            self._every_value = self._values_alone()
+            return self._every_value
+        return self.factors[which]
+
+    @arrays.uncompiled
+    def _values_alone(self) -> Array:
+        """All singular values, with no gradient."""
+        matrix, generator = self.matrix, self.matrix.tensor.generator
+        values = CompactMatrix(generator, matrix.tensor._layout, matrix.rows).every_value()
+        checks.warn_if_gradient_is_lost(generator, "Finding so many singular values")
+        values = arrays.like(arrays.pad(values, 0, min(matrix.shape) - len(values)), generator)
+        return checks.check_no_overflow(values, "A singular value")
 
     def _leading(self, rank: int) -> list[Any]:
         matrix, tensor = self.matrix, self.matrix.tensor
@@ -124,9 +149,11 @@ class Factor(LazyArray):
 
     def _dense(self) -> Array:
         shared = self._shared
-        shared.extend(self._full_rank)
+        factor = shared.factor(self._which, self._full_rank)
+        if not isinstance(factor, LazyArray):
+            return factor
         with _recording(self._template):
-            shared.factors[self._which] = densified(shared.factors[self._which])
+            shared.factors[self._which] = densified(factor)
         return shared.factors[self._which]
 
     def _change(self, change: Callable[[Array], Any]) -> Any:
@@ -153,8 +180,7 @@ class Factor(LazyArray):
             parts[at], rank = slice(chosen.start, chosen.stop, chosen.step), chosen[-1] + 1
         else:
             return self._dense()[key]
-        self._shared.extend(rank)
-        factor = self._shared.factors[self._which]
+        factor = self._shared.factor(self._which, rank)
         if isinstance(factor, LazyArray) and self._which == 0:
             return factor.T[tuple(parts[::-1])].T
         return factor[tuple(parts)]
@@ -162,7 +188,7 @@ class Factor(LazyArray):
     def __iter__(self) -> Iterator[Any]:
         for row in range(len(self)):
             if row == self._shared.rank:  # doubling keeps a whole pass to the cost of one SVD
-                self._shared.extend(min(2 * row + 1, self._full_rank))
+                self._shared.factor(self._which, min(2 * row + 1, self._full_rank))
             yield self[row]
 
     __iadd__, __isub__ = _in_place(operator.iadd), _in_place(operator.isub)

@@ -46,7 +46,10 @@ def einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
     sizes = _sizes(subscripts, list(zip(labels, values)))
     if any(len(set(label) & set(own)) > 1 for label, _ in others):
         # Within the dense limit, these were released as dense arrays.
-        if len(others) > 1 or is_better_dense(tensor, others[0][1]):
+        is_better = any(is_better_dense(tensor, array) for _, array in others)
+        if is_better and not any(map(arrays.is_autocast_on, values)):  # which would round it
+            return NotImplemented
+        if len(others) > 1 and tuple(map(sizes.get, own)) != tensor.shape:
             return NotImplemented
         return dense_if_released_so(_contracted(tensor, own, others, output), tensor)
     if 0 in sizes.values() or tuple(map(sizes.get, own)) != tensor.shape:

@@ -10,13 +10,14 @@ import numpy as np
 
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array, is_torch
-from hankel_tl.core.expansion import expand
+from hankel_tl.core.expansion import along_edges, expand, strided_view
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified
 from hankel_tl.core.tensor import HankelTensor, assemble, from_terms
 from hankel_tl.core.unfolding import Unfolding, unfolded
+from hankel_tl.dispatch.conditions import Condition, condition_or_array
 from hankel_tl.errors import HankelTypeError, HankelValueError, warn
-from hankel_tl.limits import STRUCTURED_CURE, check_size
+from hankel_tl.limits import STRUCTURED_CURE, check_size, fits
 
 _NORM_HINT = "For a norm, H.norm() is safe at any scale."
 
@@ -24,14 +25,11 @@ _NORM_HINT = "For a norm, H.norm() is safe at any scale."
 def elementwise(function: Callable[..., Array], *given: Any) -> Any:
     """`function` of the operands. Modes keep sharing an axis if they do so in every operand."""
     operands = [as_operand(operand) for operand in given]
-    shapes = [tuple(getattr(operand, "shape", ())) for operand in operands]
     lead = next(operand for operand in operands if isinstance(operand, LazyArray))
-    if isinstance(lead, HankelTensor) and all(_fits(x, lead) for x in operands):
-        return _on_generators(function, operands, lead._layout)
-    if isinstance(lead, Unfolding):
-        folded = [_folded(operand, lead) for operand in operands]
-        if not any(operand is NotImplemented for operand in folded):
-            return unfolded(_on_generators(function, folded, lead.tensor._layout), lead.split)
+    if (tensors := _as_tensors(operands, lead)) is not None:
+        result = _checked_result(function, *_generators(tensors))
+        return unfolded(result, lead.split) if isinstance(lead, Unfolding) else result
+    shapes = [tuple(getattr(operand, "shape", ())) for operand in operands]
     entries = 1
     for sizes in zip(*((1,) * (max(map(len, shapes)) - len(shape)) + shape for shape in shapes)):
         if len(set(sizes) - {1}) > 1:
@@ -39,6 +37,16 @@ def elementwise(function: Callable[..., Array], *given: Any) -> Any:
         entries *= max(sizes)
     check_size(entries * lead.dtype.itemsize, f"Broadcasting the shapes {shapes}", STRUCTURED_CURE)
     return function(*_in_one_library(densified(operands)))
+
+
+def distinct_values(function: Callable[..., Array], *given: Any) -> Array | None:
+    """The generator of `function` of the operands, or None if they share no structure."""
+    operands = [as_operand(operand) for operand in given]
+    lead = next((operand for operand in operands if isinstance(operand, LazyArray)), None)
+    if (tensors := _as_tensors(operands, lead)) is None:
+        return None
+    with np.errstate(all="ignore"):
+        return function(*_generators(tensors)[0])
 
 
 def with_optional(function: Callable[..., Array], *given: Any) -> Any:
@@ -62,6 +70,8 @@ def as_operand(value: Any) -> Any:
     """A lazy array, a Python number or a checked array, from whatever the user gave."""
     if isinstance(value, np.number):
         return value.item()  # a scalar does not change the precision
+    if isinstance(value, Condition):
+        return value.booleans
     if isinstance(value := from_terms(value), LazyArray | int | float | complex):
         return value
     if hasattr(value, "factors"):
@@ -72,6 +82,32 @@ def as_operand(value: Any) -> Any:
     if arrays.is_boolean(value):  # a mask
         return value
     return checks.as_array(value, "The other operand")
+
+
+def _as_tensors(operands: list[Any], lead: LazyArray | None) -> list[Any] | None:
+    """The operands in the shape of the Hankel tensor behind `lead`, if all broadcast to that."""
+    if isinstance(lead, HankelTensor) and all(_fits(x, lead) for x in operands):
+        return [_compressed(operand, lead) for operand in operands]
+    if isinstance(lead, Unfolding):
+        folded = [_folded(operand, lead) for operand in operands]
+        if not any(operand is NotImplemented for operand in folded):
+            return folded
+    return None
+
+
+def _compressed(operand: Any, tensor: HankelTensor) -> Any:
+    """Find the structure again in a comparison of a tensor that is past the dense limit.
+
+    Booleans are so small that such a comparison may still have been a plain array.
+    """
+    if isinstance(operand, LazyArray) or not arrays.is_boolean(operand):
+        return operand
+    if tuple(operand.shape) != tensor.shape or fits(tensor._dense_bytes):
+        return operand
+    generator = along_edges(operand, tensor._layout)
+    if not arrays.all_true(strided_view(generator, tensor._layout) == operand):
+        return operand
+    return HankelTensor._of(generator, tensor._layout)
 
 
 def _fits(operand: Any, tensor: HankelTensor) -> bool:
@@ -104,7 +140,9 @@ def _in_one_library(values: list[Any]) -> list[Any]:
     return [arrays.in_library_of(x, template) if isinstance(x, np.ndarray) else x for x in values]
 
 
-def _on_generators(function: Callable[..., Array], operands: list[Any], layout: Layout) -> Any:
+def _generators(operands: list[Any]) -> tuple[list[Any], Layout]:
+    """The operands' generators in the coarsest layout that holds them all, and that layout."""
+    layout = next(x._layout for x in operands if isinstance(x, HankelTensor))
     order = len(layout.shape)
     operands = [
         x[(None,) * (order - x.ndim)]
@@ -127,15 +165,21 @@ def _on_generators(function: Callable[..., Array], operands: list[Any], layout: 
             return grouped.reshape([operand.shape[group[0]] for group in layout.groups])
         return operand
 
-    inputs = _in_one_library([stored(operand) for operand in operands])
+    return _in_one_library([stored(operand) for operand in operands]), layout
+
+
+def _checked_result(function: Callable[..., Array], inputs: list[Any], layout: Layout) -> Any:
+    """The tensor whose generator is `function` of these generators, if that is finite."""
     if isinstance(function, np.ufunc) and any(map(is_torch, inputs)):
         for value in inputs:
             checks.warn_if_gradient_is_lost(value, f"numpy.{function.__name__}")
         inputs = [arrays.to_numpy(x) if is_torch(x) else x for x in inputs]
     with np.errstate(all="ignore"):
         values = function(*inputs)
+    if arrays.is_boolean(values):
+        return condition_or_array(values, layout)
     if not str(values.dtype).removeprefix("torch.").startswith(("float", "complex")):
-        return expand(values, layout, layout.dense)  # a Hankel tensor holds no booleans
+        return expand(values, layout, layout.dense)  # a Hankel tensor holds no integers
     if not arrays.is_finite(values):
         raise HankelValueError(
             "This elementwise operation gives NaN or infinity: it overflows, is undefined for some "

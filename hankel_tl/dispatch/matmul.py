@@ -1,22 +1,30 @@
-"""Matrix products: `@`, `matmul`, `bmm` and `dot`."""
+"""Matrix products: `@`, `matmul`, `bmm`, `dot` and torch's `linear`."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from hankel_tl import limits
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.callers import check_imputed_start
 from hankel_tl.core.contraction import tensordot
 from hankel_tl.core.lazy import densified, implements
+from hankel_tl.core.matrix_pairs import wide_times_tall
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
 from hankel_tl.dispatch import sums
 from hankel_tl.dispatch.batched_products import batched_matmul, is_better_dense
-from hankel_tl.errors import HankelValueError
+from hankel_tl.dispatch.first_release import all_fit
+from hankel_tl.errors import HankelError, HankelValueError
+
+_WIDE = 8
+"""From this ratio of the inner side to the shortest, forming two corners costs less than an FFT
+for each column."""
 
 
 @implements("matmul")
@@ -46,9 +54,15 @@ def matmul(left: Any, right: Any) -> Any:
         check_imputed_start(len(a) * b.merged_shape[1] * b.dtype.itemsize)
         product = matmul(b.T, a.T if a.ndim == 2 else a)
         return product.T if a.ndim == 2 else product
+    if _are_wide_and_tall(a, b):
+        return wide_times_tall(a.tensor.generator, b.tensor.generator, a.shape[1])
     inner = a.tensor.shape[a.split :]
     if isinstance(b, Unfolding) and b.tensor.shape[: b.split] == inner:
         other = b.tensor
+        if _needs_halving(a, b):
+            first, second = (matmul(*pair) for pair in _halves(a, b))
+            with arrays.quietly(a._template):
+                return checks.check_no_overflow(densified(first) + densified(second), "The product")
     else:
         other = densified(b).reshape(*inner, *b.shape[1:])
     if len(inner) == 1 and not isinstance(other, HankelTensor):
@@ -56,6 +70,36 @@ def matmul(left: Any, right: Any) -> Any:
     else:
         product = tensordot(a.tensor, other, list(zip(a.columns, range(len(inner)))))
     return densified(product).reshape(-1) if b.ndim == 1 else unfolded(product, a.split)
+
+
+def _are_wide_and_tall(a: Unfolding, b: Any) -> bool:
+    """Whether these are plain Hankel matrices whose inner side is far the longest."""
+    if not isinstance(b, Unfolding) or not a.tensor.axes == b.tensor.axes == (0, 0):
+        return False
+    (rows, inner), columns = a.shape, b.shape[1]
+    return inner >= _WIDE * min(rows, columns) and _result_fits(a, b)
+
+
+def _result_fits(a: Unfolding, b: Unfolding) -> bool:
+    return limits.fits(a.shape[0] * b.shape[1] * max(a.dtype.itemsize, b.dtype.itemsize))
+
+
+def _needs_halving(a: Unfolding, b: Unfolding) -> bool:
+    """Whether the result fits, but not the distinct rows and columns of `b`, which are formed."""
+    layout = b.tensor._layout
+    is_formed = any(layout.axes[mode] in layout.axes[: b.split] for mode in b.columns)
+    is_too_large = not limits.fits(math.prod(b.merged_shape) * b.dtype.itemsize)
+    return is_formed and is_too_large and b.shape[0] > 1 and _result_fits(a, b)
+
+
+def _halves(a: Unfolding, b: Unfolding) -> Iterator[tuple[Any, Any]]:
+    """The two matrices with their longest summed mode cut to its first half, then its second."""
+    size = max(b.tensor.shape[: b.split])
+    mode = b.tensor.shape.index(size)
+    for half in (slice(size // 2), slice(size // 2, None)):
+        key = (*[slice(None)] * mode, half)
+        left = a.tensor[(*[slice(None)] * a.split, *key)]
+        yield unfolded(left, a.split), unfolded(b.tensor[key], b.split)
 
 
 def _dense_product(operands: Any) -> Array:
@@ -97,6 +141,24 @@ def _matrix_with_a_stack(a: Any, b: Any) -> Array:
         rows = a.reshape(math.prod(a.shape[:-1]), a.shape[-1])
         return densified(matmul(rows, b)).reshape(*a.shape[:-1], b.shape[1])
     return _matrix_with_a_stack(b.mT, a.T).mT
+
+
+@implements("linear")
+def linear(input: Any, weight: Any, bias: Any = None) -> Any:
+    """x Wᵀ + b. Within the dense limit it is a plain array, and takes NaN as one does."""
+    if np.ndim(weight) != 2:
+        return NotImplemented
+    fits = all_fit((input, weight))
+    try:
+        product = matmul(input, weight.T)
+    except HankelError:
+        if fits:
+            return NotImplemented
+        raise
+    product = densified(product) if fits else product
+    if bias is None:
+        return product
+    return product + checks.as_array(densified(bias), "The bias")
 
 
 @implements("bmm")

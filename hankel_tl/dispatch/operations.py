@@ -12,7 +12,7 @@ import numpy as np
 from hankel_tl import limits
 from hankel_tl.backends import arrays, checks
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.lazy import LazyArray, densified, implements
+from hankel_tl.core.lazy import OPERATIONS, LazyArray, densified, implements
 from hankel_tl.core.sums import HankelSum
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, unfolded
@@ -89,7 +89,9 @@ def _working_dtype(array: LazyArray, dtype: Any) -> str:
 @implements("to")
 def to(array: LazyArray, args: Any, kwargs: Any) -> Any:
     torch, template = require("torch", "torch"), array._template
-    probe = arrays.to_torch(template[(slice(0),) * template.ndim]).real
+    probe = arrays.to_torch(template[(slice(0),) * template.ndim], "cpu").real
+    if not arrays.is_torch(template):  # whose float64 the target may lack
+        probe = probe.float()
     try:
         target = probe.to(*args, **kwargs)
     except (TypeError, RuntimeError) as error:
@@ -97,7 +99,18 @@ def to(array: LazyArray, args: Any, kwargs: Any) -> Any:
     named = any(isinstance(x, torch.dtype | torch.Tensor) for x in (*args, *kwargs.values()))
     if named:
         _working_dtype(array, target.dtype)
-    return elementwise(lambda x: arrays.to_torch(x).to(*args, **kwargs), array)
+    home = target.device if arrays.lacks_double(target) else "cpu"  # where a NumPy one starts
+    return elementwise(lambda x: arrays.to_torch(x, home).to(*args, **kwargs), array)
+
+
+def _moved_by(method: str, array: LazyArray, *args: Any, **kwargs: Any) -> Any:
+    """Call a method such as `cuda` on the generator. It was released with a dense result."""
+    moved = elementwise(lambda x: getattr(x, method)(*args, **kwargs), array)
+    return moved._as_a_stand_in() if isinstance(moved, LazyArray) else moved
+
+
+MOVING_METHODS = ("cuda", "xpu", "pin_memory")
+OPERATIONS.update({method: functools.partial(_moved_by, method) for method in MOVING_METHODS})
 
 
 def permutation(array: LazyArray, axes: Any) -> list[int]:
@@ -176,7 +189,7 @@ def reshape(array: LazyArray, shape: Any) -> Any:
     return array._dense().reshape(sizes)
 
 
-def _reduced(array: LazyArray, axis: Any) -> tuple[HankelTensor, list[int]] | None:
+def reduced_modes(array: LazyArray, axis: Any) -> tuple[HankelTensor, list[int]] | None:
     """The tensor behind `array` and the modes to reduce, if the reduction is structured."""
     if isinstance(array, HankelTensor):
         return array, list(range(array.ndim)) if axis is None else array._layout.modes(axis)
@@ -187,17 +200,16 @@ def _reduced(array: LazyArray, axis: Any) -> tuple[HankelTensor, list[int]] | No
 
 
 def _total(average: bool, array: LazyArray, axis: Any = None, *, keepdims: bool = False) -> Any:
-    if (reduced := _reduced(array, axis)) is None:
+    if (reduced := reduced_modes(array, axis)) is None:
         return NotImplemented
     tensor, modes = reduced
     generator = tensor.generator
     if len(modes) == tensor.ndim:
         checks.check_finite(generator, "The generator")
-        counts = tensor._layout.multiplicities_like(generator)
+        values = arrays.to_double(generator)
+        counts = tensor._layout.multiplicities_like(values)
         with arrays.quietly(generator):
-            terms = arrays.to_double(generator) * (
-                counts / float(math.prod(tensor.shape)) if average else counts
-            )
+            terms = values * (counts / float(math.prod(tensor.shape)) if average else counts)
             total = checks.check_no_overflow(arrays.like(terms.sum(), generator), "The sum")
     else:
         ones = {
@@ -205,8 +217,13 @@ def _total(average: bool, array: LazyArray, axis: Any = None, *, keepdims: bool 
             for size in set(tensor.shape)
         }
         total = tensor._mode_products({mode: ones[tensor.shape[mode]] for mode in modes})
+    return shaped_as_a_reduction(total, array, modes, keepdims)
+
+
+def shaped_as_a_reduction(total: Any, array: LazyArray, modes: list[int], keepdims: bool) -> Any:
+    """Give a reduction over these modes of the tensor behind `array` the shape that is expected."""
     if isinstance(array, Unfolding):
-        if len(modes) < tensor.ndim:
+        if len(modes) < array.tensor.ndim:
             total = densified(total).reshape(-1)
         modes = [side for side, mode in enumerate((0, array.split)) if mode in modes]
     if keepdims:
@@ -225,7 +242,7 @@ implements("mean")(functools.partial(_total, True))
 
 
 def _extreme(name: str, array: LazyArray, axis: Any = None) -> Any:
-    if axis is not None or (reduced := _reduced(array, None)) is None:
+    if axis is not None or (reduced := reduced_modes(array, None)) is None:
         return NotImplemented
     checks.check_finite(reduced[0].generator, "The generator")
     return getattr(reduced[0].generator, name)()
@@ -243,17 +260,12 @@ def entrywise_norm(array: LazyArray, ord: Any = 2, axis: Any = None, keepdims: b
     if (
         isinstance(power, str)
         or not 0 < power < math.inf
-        or (reduced := _reduced(array, axis)) is None
+        or (reduced := reduced_modes(array, axis)) is None
     ):
         return NotImplemented
     if power == 2 and axis is None and not keepdims:
         return reduced[0].norm()
     return sum_(abs(array) ** power, axis, keepdims=keepdims) ** (1 / power)
-
-
-@implements("norm")
-def frobenius_norm(array: LazyArray, ord: Any = None) -> Any:
-    return entrywise_norm(array) if ord in (None, "fro") else NotImplemented
 
 
 def _loss(power: int, a: Any, b: Any, *, reduction: str = "mean") -> Any:

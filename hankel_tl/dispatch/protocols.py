@@ -24,6 +24,9 @@ from hankel_tl.core.stand_ins import with_dense_fallback
 from hankel_tl.core.sums import HankelSum
 from hankel_tl.dispatch import first_release, torch_names
 from hankel_tl.dispatch.elementwise import with_optional
+from hankel_tl.dispatch.operations import MOVING_METHODS
+from hankel_tl.dispatch.refusals import check_dense_fallback
+from hankel_tl.errors import SingularMatrixError
 
 # Operators keep a torch generator in torch when NumPy's side of an expression is asked first.
 _OPERATORS: dict[Any, Callable[..., Any]] = {
@@ -38,6 +41,19 @@ _OPERATORS: dict[Any, Callable[..., Any]] = {
 _TORCH_OPERATORS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 """A torch scalar on the left of a lazy sum calls these."""
 _CHECKED_PRODUCTS = ("einsum", "dot")
+_NUMPY_ELEMENTWISE = (
+    *("round", "around", "fix", "nan_to_num", "sinc", "i0", "angle"),
+    *("isclose", "isreal", "iscomplex", "isposinf", "isneginf"),
+)
+"""Those that are no ufuncs. They keep the structure past the dense limit."""
+_METHODS_IN_THE_TABLE = (
+    *("sum", "mean", "max", "min", "swapaxes", "copy_", "requires_grad_"),
+    *MOVING_METHODS,
+)
+_METHODS_AS_FUNCTIONS = (
+    *("std", "var", "trace", "diagonal", "diag", "flip"),
+    *("any", "all", "allclose", "equal"),
+)
 _NUMPY_WRITERS = ("copyto", "fill_diagonal", "place", "put", "put_along_axis", "putmask")
 _NUMPY_WRITING_METHODS = ("fill", "partition", "put", "resize", "setfield", "setflags", "sort")
 
@@ -77,13 +93,24 @@ def _on_dense_forms(
 @implements("method")
 def named_method(array: LazyArray, name: str, args: Any, kwargs: Any) -> Any:
     in_torch = arrays.is_torch(array._template)
-    if in_torch and name in torch_names.ELEMENTWISE:
-        return getattr(sys.modules["torch"], name)(array, *args, **kwargs)
-    if name in ("sum", "mean", "max", "min", "swapaxes", "clip"):
+    if name in _METHODS_IN_THE_TABLE or (name == "clip" and not in_torch):
         translated = {torch_names.KEYWORDS.get(key, key): value for key, value in kwargs.items()}
         if (result := structured(name, (array, *args), translated)) is not NotImplemented:
             return result
+    elif in_torch and name == "flip" and args and isinstance(args[0], int):
+        return sys.modules["torch"].flip(array, args, **kwargs)
+    elif _is_a_function_too(array, name):
+        return getattr(sys.modules["torch"] if in_torch else np, name)(array, *args, **kwargs)
     return dense_method(array, name, args, kwargs)
+
+
+def _is_a_function_too(array: LazyArray, name: str) -> bool:
+    """Whether the library has a function with this method's arguments, which we serve."""
+    if name in _METHODS_AS_FUNCTIONS:
+        return True
+    if not arrays.is_torch(array._template):
+        return name == "round" and not first_release.all_fit([array])
+    return name != "polygamma" and _is_elementwise_in_torch(name, [array])
 
 
 @implements("dense_method")
@@ -95,6 +122,7 @@ def dense_method(array: LazyArray, name: str, args: Any, kwargs: Any) -> Any:
             *args, **kwargs
         )
 
+    check_dense_fallback(name, [array])
     writes = _writes_in_torch(name) if in_torch else name in _NUMPY_WRITING_METHODS
     return _on_dense_forms(method, (array, *args), kwargs, lambda dense: dense, writes)
 
@@ -105,7 +133,10 @@ def _served(
     if name in _CHECKED_PRODUCTS:
         of_dense_forms = partial(_without_overflow, name, args, of_dense_forms)
     result = with_dense_fallback(first_release.stand_ins(name, args), structured, of_dense_forms)
-    return of_dense_forms() if result is NotImplemented else result
+    if result is not NotImplemented:
+        return result
+    check_dense_fallback(name, args)
+    return of_dense_forms()
 
 
 def _without_overflow(name: str, args: Any, of_dense_forms: Callable[[], Any]) -> Any:
@@ -131,13 +162,31 @@ def _is_finite_operand(operand: Any) -> bool:
 @implements("__array_function__")
 def numpy_function(function: Any, args: Any, kwargs: Any) -> Any:
     name = function.__name__ if function.__module__ in ("numpy", "numpy.linalg") else ""
-    args = first_release.arguments(name, args, "numpy")
+    if function.__module__ == "numpy.linalg" and name in ("trace", "diagonal"):
+        name = f"linalg_{name}"  # these take the last two modes, and their namesakes the first
+    args = first_release.arguments(name, args, kwargs, "numpy")
     return _served(
         name,
         args,
-        lambda: structured(name, args, kwargs),
+        lambda: _structured_in_numpy(name, function, args, kwargs),
         lambda: _on_dense_forms(function, args, kwargs, to_host, name in _NUMPY_WRITERS),
     )
+
+
+def _structured_in_numpy(name: str, function: Any, args: Any, kwargs: Any) -> Any:
+    if name in _NUMPY_ELEMENTWISE and _are_plain(kwargs) and not first_release.all_fit(args):
+
+        def on_host(*operands: Any) -> Array:
+            return function(*(to_host(x) if arrays.is_torch(x) else x for x in operands), **kwargs)
+
+        return with_optional(on_host, *args)
+    return structured(name, args, kwargs)
+
+
+def _are_plain(kwargs: dict[str, Any]) -> bool:
+    """Whether these keywords of an elementwise function mean the same for a generator."""
+    are_scalars = all(value is None or np.isscalar(value) for value in kwargs.values())
+    return are_scalars and not kwargs.get("inplace")
 
 
 @implements("__array_ufunc__")
@@ -161,25 +210,36 @@ def _structured_ufunc(ufunc: np.ufunc, method: str, args: Any, kwargs: Any) -> A
 @implements("__torch_function__")
 def torch_function(function: Any, args: Any, kwargs: Any) -> Any:
     name = getattr(function, "__name__", "")
-    return _served(
-        name,
-        args,
-        lambda: _structured_in_torch(name, function, args, kwargs),
-        lambda: _on_dense_forms(function, args, kwargs, arrays.to_torch, _writes_in_torch(name)),
-    )
+    try:
+        return _served(
+            name,
+            args,
+            lambda: _structured_in_torch(name, function, args, kwargs),
+            lambda: _on_dense_forms(
+                function, args, kwargs, arrays.to_torch, _writes_in_torch(name)
+            ),
+        )
+    except SingularMatrixError as error:
+        from hankel_tl.backends.torch_errors import TorchSingularMatrixError
+
+        raise TorchSingularMatrixError(*error.args) from None
 
 
 def _writes_in_torch(name: str) -> bool:
     return name.endswith("_") and not name.endswith("__")
 
 
+def _is_elementwise_in_torch(name: str, args: Any) -> bool:
+    if name in torch_names.ELEMENTWISE_PAST_THE_LIMIT:
+        return not first_release.all_fit(args)
+    return name in torch_names.ELEMENTWISE
+
+
 def _structured_in_torch(name: str, function: Any, args: Any, kwargs: Any) -> Any:
     if name in _TORCH_OPERATORS and not kwargs and any(isinstance(x, HankelSum) for x in args):
         return OPERATIONS["elementwise"](_TORCH_OPERATORS[name], *args)
     of_two = name in ("min", "max") and len(args) == 2 and np.ndim(args[1]) > 0
-    if (of_two or name in torch_names.ELEMENTWISE) and all(
-        v is None or (np.isscalar(v) and v is not True) for v in kwargs.values()
-    ):
+    if (of_two or _is_elementwise_in_torch(name, args)) and _are_plain(kwargs):
 
         def in_torch(*operands: Any) -> Array:
             moved = (arrays.to_torch(x) if isinstance(x, np.ndarray) else x for x in operands)
@@ -194,5 +254,5 @@ def _structured_in_torch(name: str, function: Any, args: Any, kwargs: Any) -> An
     if any(isinstance(x, list | tuple) and not x for x in (*args, *translated.values())):
         name = ""  # no dimensions means all of them to torch, and none to NumPy
     ours = torch_names.FUNCTIONS.get(name, name)
-    args = first_release.arguments(ours, args, "pytorch")
+    args = first_release.arguments(ours, args, translated, "pytorch")
     return structured(ours, tuple(args), translated)

@@ -21,10 +21,7 @@ from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
 from hankel_tl.dispatch.deferred_svd import deferred_svd
 from hankel_tl.errors import HankelValueError, SingularMatrixError
 from hankel_tl.matrix import solving
-from hankel_tl.matrix.compact import lifted, merged_matrix
-
-_LOSSLESS_CONDITION = 1e3
-"""Up to this, singular values from the Gram matrix are right to 1e-13 of the largest."""
+from hankel_tl.matrix.compact import LOSSLESS_CONDITION, lifted, merged_matrix
 
 
 class QR(NamedTuple):
@@ -116,11 +113,15 @@ def _each_solved(stack: HankelTensor, b: Any) -> Any:
             f"or {(*stack.shape[:-1], 1)}, with any number of columns, not {tuple(b.shape)}."
         )
     xp, leading = arrays.namespace(b), stack.ndim - 2
+    library = sys.modules["torch"] if arrays.is_torch(b) else np
     b, solutions = xp.broadcast_to(b, (*batch, *core)), []
     for at in np.ndindex(batch):
-        matrix = stack[tuple(i % n for i, n in zip(at[-leading:], stack.shape))]
-        library = sys.modules["torch"] if arrays.is_torch(b) else np
-        solutions.append(library.linalg.solve(matrix, b[at]))
+        place = tuple(i % n for i, n in zip(at[-leading:], stack.shape))
+        try:
+            solutions.append(library.linalg.solve(stack[place], b[at]))
+        except (np.linalg.LinAlgError, library.linalg.LinAlgError) as error:
+            name = f"Matrix {place[0] if leading == 1 else place} of the stack"
+            raise SingularMatrixError(f"{name} cannot be solved. {error}") from None
     return xp.stack(solutions).reshape(*batch, *core)
 
 
@@ -160,7 +161,7 @@ def lstsq(matrix: Any, b: Any, rcond: float | None = None) -> Any:
         solving.check_full_rank(arrays.on_host(h), rcond)
         x = _solved(h, rows)
         return _laid_out_like(b, x), x.real[:0, 0], shape[0], deferred_svd(Unfolding(matrix, 1)).S
-    most = _LOSSLESS_CONDITION if could_be_dense else solving.MAX_GRAM_CONDITION
+    most = LOSSLESS_CONDITION if could_be_dense else solving.MAX_GRAM_CONDITION
     tensor, split = (matrix.tensor, matrix.split) if isinstance(matrix, Unfolding) else (matrix, 1)
     try:
         found = solving.least_squares(
@@ -194,9 +195,10 @@ def torch_lstsq(matrix: Any, b: Any, rcond: float | None = None, *, driver: str 
     if (found := lstsq(matrix, b, rcond)) is NotImplemented:
         return found
     torch, (x, squares, rank, values) = sys.modules["torch"], found
-    x, squares = arrays.to_torch(x), arrays.to_torch(squares)
-    none, rank = squares[:0], torch.tensor(int(rank))
-    values = arrays.to_torch(values) if isinstance(values, np.ndarray) else values
+    x = arrays.to_torch(x)
+    squares, rank = (arrays.in_library_of(part, x) for part in (squares, np.int64(rank)))
+    none = squares[:0]
+    values = arrays.in_library_of(values, x) if isinstance(values, np.ndarray) else values
     parts = {"gels": (squares, rank[None][:0], none), "gelsy": (none, rank, none)}
     return torch.return_types.linalg_lstsq((x, *parts.get(driver, (squares, rank, values))))
 

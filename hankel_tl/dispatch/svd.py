@@ -1,4 +1,4 @@
-"""The SVDs of NumPy and torch: which calls give true arrays, and which wait for a slice.
+"""The SVDs of NumPy and torch, and the norms and ranks that come from them.
 
 The released types are kept. Within the dense limit `svdvals` gives a true array, and so does an
 `svd` that is tiny or needs a gradient. The exception is where that would cost torch a large
@@ -10,20 +10,29 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from hankel_tl import limits
 from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.lazy import LazyArray, densified, implements
+from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, as_unfolding
 from hankel_tl.dispatch.deferred_svd import SVD, deferred_svd
+from hankel_tl.dispatch.first_release import gave_an_array
+from hankel_tl.dispatch.operations import entrywise_norm
 from hankel_tl.errors import warn
-from hankel_tl.matrix.compact import merged_matrix
+from hankel_tl.matrix.compact import CompactMatrix, merged_matrix
+from hankel_tl.matrix.svd import truncated_svd
 
 _TINY = 2**12
 """Up to this many entries an SVD is dense, and picks the null vectors that LAPACK picks."""
 
 _SMALL = 2**22
 """Past this many entries, a dense SVD in torch takes seconds."""
+
+_OBLONG = 4
+"""From this ratio of its sides on, reducing a matrix to its short side saves most of an SVD."""
 
 
 @implements("svd")
@@ -58,6 +67,54 @@ def svdvals(array: LazyArray) -> Any:
     if large and not arrays.is_transformed(template):
         return deferred_svd(matrix).S
     return _every_value(matrix)
+
+
+@implements("norm")
+def norm(array: LazyArray, ord: Any = None) -> Any:
+    if ord in (None, "fro"):
+        return entrywise_norm(array)
+    return matrix_norm(array, ord) if array.ndim == 2 else NotImplemented
+
+
+@implements("matrix_norm")
+@gave_an_array
+def matrix_norm(array: LazyArray, ord: Any = "fro") -> Any:
+    if not isinstance(array, HankelTensor | Unfolding) or array.ndim < 2:
+        return NotImplemented
+    if ord == "fro" and array.ndim == 2:
+        return entrywise_norm(array)
+    if ord in (1, math.inf) and array.ndim == 2:
+        return abs(array).sum(0 if ord == 1 else 1).max()
+    if ord != 2 or _needs_the_dense_svd(array):
+        return NotImplemented
+    if (matrix := as_unfolding(array)) is not None:
+        return deferred_svd(matrix).S[0]
+    is_a_stack = isinstance(array, HankelTensor) and not limits.fits(array._dense_bytes)
+    return truncated_svd(array, 1)[1][..., 0] if is_a_stack else NotImplemented
+
+
+def _needs_the_dense_svd(array: LazyArray) -> bool:
+    """Within the limit, only that stays on a device and has every kind of derivative."""
+    return limits.fits(array._dense_bytes) and not arrays.is_constant(array._template)
+
+
+@implements("matrix_rank")
+@gave_an_array
+def matrix_rank(array: LazyArray, tol: Any = None, *, atol: Any = None, rtol: Any = None) -> Any:
+    """Count the singular values above a threshold, whose default is NumPy's and torch's."""
+    matrix, atol = as_unfolding(array), tol if atol is None else atol
+    if matrix is None or arrays.is_transformed(array._template) or np.ndim(atol) or np.ndim(rtol):
+        return NotImplemented
+    short, long = sorted(matrix.merged_shape)
+    if limits.fits(array._dense_bytes) and long < _OBLONG * short:
+        return NotImplemented
+    tensor = matrix.tensor
+    if rtol is None:
+        is_absolute = atol is not None and (atol > 0 or not arrays.is_torch(tensor.generator))
+        rtol = 0 if is_absolute else max(matrix.shape) * arrays.eps(tensor.generator)
+    values = CompactMatrix(tensor.generator, tensor._layout, matrix.rows).every_value()
+    rank = np.array((values > max(float(atol or 0), float(rtol) * values[0])).sum())
+    return arrays.in_library_of(rank, tensor.generator)[()]
 
 
 def _point_to_truncated_svd(array: LazyArray) -> None:
