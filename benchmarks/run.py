@@ -27,6 +27,7 @@ SECTIONS = {
     "sweep": "sweep",
     "moments": "moments",
     "solves": "solves",
+    "everyday": "everyday",
     "layers": "layers",
     "training": "layers",
 }

@@ -24,7 +24,7 @@ from hankel_tl.backends.arrays import Array, conjugate
 from hankel_tl.core import masked
 from hankel_tl.core.factorised import Factorised, Train
 from hankel_tl.core.layout import Layout
-from hankel_tl.core.tensor import HankelTensor, frobenius_norm
+from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.terms import Term, hankel_product
 from hankel_tl.errors import warn
 
@@ -197,5 +197,7 @@ def _entry_by_entry(terms: list[_UnitTerm], shape: tuple[int, ...]) -> Array:
 
 
 def _vector_norm(vector: Array) -> Array:
-    """The 2-norm, safe from underflow."""
-    return frobenius_norm(vector, Layout((len(vector),), (0,)))
+    """The 2-norm, unscaled: in the terms' unit, a square that underflows is far below rounding."""
+    if arrays.is_torch(vector) and vector.is_complex():  # whose own norm is several times as slow
+        vector = arrays.namespace(vector).view_as_real(vector)
+    return arrays.namespace(vector).linalg.vector_norm(vector)
