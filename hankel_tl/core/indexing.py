@@ -65,7 +65,9 @@ def index(generator: Array, layout: Layout, key: Any) -> tuple[Array, Layout]:
             positions[name[0]] = (
                 positions[name[0]] + steps[(..., *[None] * (len(spans) - 1 - number))]
             )
-    chosen = generator[tuple(arrays.in_library_of(at, generator) for at in positions)]
+    # A device would have to be asked for the value of an index with no axis.
+    key = (arrays.in_library_of(at, generator) if at.ndim else int(at) for at in positions)
+    chosen = generator[tuple(key)]
     return chosen.reshape(spans), result
 
 

@@ -135,6 +135,11 @@ class LazyArray:
         """An array of the same library, dtype and device."""
         raise NotImplementedError
 
+    @property
+    def _inputs(self) -> list[Array]:
+        """The arrays through which it may need a gradient."""
+        return [self._template]
+
     def _dense(self) -> Array:
         raise NotImplementedError
 
@@ -191,7 +196,11 @@ class LazyArray:
     def requires_grad(self) -> bool:
         if not arrays.is_torch(self._template):  # TensorLy asks this first, under PyTorch
             check_backend("numpy")
-        return bool(getattr(self._template, "requires_grad", False))
+        return any(getattr(array, "requires_grad", False) for array in self._inputs)
+
+    @requires_grad.setter
+    def requires_grad(self, value: bool) -> None:
+        self.requires_grad_(value)
 
     @property
     def is_meta(self) -> bool:

@@ -55,9 +55,8 @@ class HankelSum(LazyArray):
         return self._example
 
     @property
-    def requires_grad(self) -> bool:
-        inputs = (array for term in self._terms for array in term.inputs)
-        return super().requires_grad or any(getattr(x, "requires_grad", False) for x in inputs)
+    def _inputs(self) -> list[Array]:
+        return [array for term in self._terms for array in term.inputs]
 
     def _dense(self) -> Array:
         what = f"The dense form of a sum of shape {self.shape}"

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from typing import Any
 
 from hankel_tl import limits
+from hankel_tl.backends import arrays
 from hankel_tl.backends.arrays import Array
-from hankel_tl.core.expansion import expand
-from hankel_tl.core.indexing import index
-from hankel_tl.core.layout import Layout
+from hankel_tl.core.expansion import strided_view
 from hankel_tl.core.lazy import OPERATIONS, LazyArray
-from hankel_tl.core.tensor import HankelTensor, assemble
+from hankel_tl.core.tensor import HankelTensor
+from hankel_tl.core.unfolding import Unfolding
 
 
 def _logical(function: Callable[..., Array]) -> Callable[..., Any]:
@@ -23,9 +23,9 @@ def _logical(function: Callable[..., Array]) -> Callable[..., Any]:
 class Condition(LazyArray):
     """Booleans with a Hankel structure, for `where`, logic, `any`, `all` and use as a mask."""
 
-    def __init__(self, generator: Array, layout: Layout) -> None:
-        # Products need floats, so this tensor goes only to elementwise functions.
-        self.booleans = HankelTensor._of(generator, layout)
+    def __init__(self, booleans: HankelTensor | Unfolding) -> None:
+        # Products need floats, so this goes only to elementwise functions.
+        self.booleans = booleans
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,7 +33,7 @@ class Condition(LazyArray):
 
     @property
     def _template(self) -> Array:
-        return self.booleans.generator
+        return self.booleans._template
 
     def _dense(self) -> Array:
         cure = "Pass it to where, or convert it by .astype(float) to count or multiply"
@@ -41,10 +41,7 @@ class Condition(LazyArray):
         return self.booleans._dense()
 
     def __getitem__(self, key: Any) -> Any:
-        generator, layout = index(self.booleans.generator, self.booleans._layout, key)
-        if layout.is_dense:
-            return assemble(generator, layout)
-        return condition_or_array(generator, layout)
+        return as_condition(self.booleans[key])
 
     __and__ = __rand__ = _logical(operator.and_)
     __or__ = __ror__ = _logical(operator.or_)
@@ -55,9 +52,14 @@ class Condition(LazyArray):
         return f"Condition(shape={self.shape}), of a Hankel tensor's entries"
 
 
-def condition_or_array(generator: Array, layout: Layout) -> Any:
-    """Booleans as a plain array if that is within the dense limit, as it was released."""
-    condition = Condition(generator, layout)
-    if layout.is_dense or limits.fits(condition._dense_bytes):
-        return expand(generator, layout, layout.dense)
-    return condition
+def as_condition(value: Any) -> Any:
+    """Lazy booleans as a `Condition`, or within the limit as the plain array that was released."""
+    if not (isinstance(value, HankelTensor | Unfolding) and arrays.is_boolean(value)):
+        return value
+    if not limits.fits(value._dense_bytes):
+        return Condition(value)
+    tensor = value.tensor if isinstance(value, Unfolding) else value
+    if arrays.is_transformed(tensor.generator):
+        return value._dense()
+    # Gathering would take an index of eight bytes for each boolean.
+    return arrays.copy(strided_view(tensor.generator, tensor._layout)).reshape(value.shape)

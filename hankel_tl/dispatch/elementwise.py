@@ -15,7 +15,7 @@ from hankel_tl.core.layout import Layout
 from hankel_tl.core.lazy import LazyArray, densified
 from hankel_tl.core.tensor import HankelTensor, assemble, from_terms
 from hankel_tl.core.unfolding import Unfolding, unfolded
-from hankel_tl.dispatch.conditions import Condition, condition_or_array
+from hankel_tl.dispatch.conditions import Condition, as_condition
 from hankel_tl.errors import HankelTypeError, HankelValueError, warn
 from hankel_tl.limits import STRUCTURED_CURE, check_size, fits
 
@@ -28,7 +28,7 @@ def elementwise(function: Callable[..., Array], *given: Any) -> Any:
     lead = next(operand for operand in operands if isinstance(operand, LazyArray))
     if (tensors := _as_tensors(operands, lead)) is not None:
         result = _checked_result(function, *_generators(tensors))
-        return unfolded(result, lead.split) if isinstance(lead, Unfolding) else result
+        return as_condition(unfolded(result, lead.split) if isinstance(lead, Unfolding) else result)
     shapes = [tuple(getattr(operand, "shape", ())) for operand in operands]
     entries = 1
     for sizes in zip(*((1,) * (max(map(len, shapes)) - len(shape)) + shape for shape in shapes)):
@@ -130,6 +130,9 @@ def _folded(operand: Any, matrix: Unfolding) -> Any:
         return NotImplemented
     if getattr(operand, "shape", ()) == ():
         return operand
+    if tuple(operand.shape) == matrix.shape and arrays.is_boolean(operand):
+        compressed = _compressed(operand.reshape(shape), matrix.tensor)
+        return compressed if isinstance(compressed, HankelTensor) else NotImplemented
     if tuple(operand.shape) == (matrix.shape[0], 1):
         return operand.reshape(*shape[: matrix.split], *[1] * len(matrix.columns))
     return NotImplemented
@@ -177,7 +180,7 @@ def _checked_result(function: Callable[..., Array], inputs: list[Any], layout: L
     with np.errstate(all="ignore"):
         values = function(*inputs)
     if arrays.is_boolean(values):
-        return condition_or_array(values, layout)
+        return assemble(values, layout)
     if not str(values.dtype).removeprefix("torch.").startswith(("float", "complex")):
         return expand(values, layout, layout.dense)  # a Hankel tensor holds no integers
     if not arrays.is_finite(values):

@@ -13,7 +13,7 @@ from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.callers import check_imputed_start
 from hankel_tl.core.contraction import tensordot
-from hankel_tl.core.lazy import densified, implements
+from hankel_tl.core.lazy import LazyArray, densified, implements
 from hankel_tl.core.matrix_pairs import wide_times_tall
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, as_unfolding, unfolded
@@ -149,13 +149,17 @@ def linear(input: Any, weight: Any, bias: Any = None) -> Any:
     if np.ndim(weight) != 2:
         return NotImplemented
     fits = all_fit((input, weight))
-    try:
+    if isinstance(weight, HankelTensor) and not isinstance(input, LazyArray):
+        try:
+            product = weight.apply(input)  # which, unlike `@`, is accurate in every entry
+        except HankelError:
+            if fits:
+                return NotImplemented
+            raise
+    elif fits:
+        return NotImplemented
+    else:
         product = matmul(input, weight.T)
-    except HankelError:
-        if fits:
-            return NotImplemented
-        raise
-    product = densified(product) if fits else product
     if bias is None:
         return product
     return product + checks.as_array(densified(bias), "The bias")

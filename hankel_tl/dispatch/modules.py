@@ -67,6 +67,15 @@ def requires_grad_(tensor: LazyArray, requires_grad: bool = True) -> Any:
     return tensor
 
 
+@implements("share_memory_")
+def share_memory_(tensor: LazyArray) -> Any:
+    """Move the generator to shared memory, as `Module.share_memory` has a buffer do."""
+    if not isinstance(tensor, HankelTensor) or tensor._stands_for_an_array:
+        return NotImplemented
+    tensor.generator.share_memory_()
+    return tensor
+
+
 def _join_collate_functions(collate: Any) -> None:
     """Let `default_collate` make a Hankel stack, in torch as it does with NumPy's arrays."""
 

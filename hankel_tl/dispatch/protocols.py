@@ -47,7 +47,7 @@ _NUMPY_ELEMENTWISE = (
 )
 """Those that are no ufuncs. They keep the structure past the dense limit."""
 _METHODS_IN_THE_TABLE = (
-    *("sum", "mean", "max", "min", "swapaxes", "copy_", "requires_grad_"),
+    *("sum", "mean", "max", "min", "swapaxes", "copy_", "requires_grad_", "share_memory_"),
     *MOVING_METHODS,
 )
 _METHODS_AS_FUNCTIONS = (
@@ -99,6 +99,8 @@ def named_method(array: LazyArray, name: str, args: Any, kwargs: Any) -> Any:
             return result
     elif in_torch and name == "flip" and args and isinstance(args[0], int):
         return sys.modules["torch"].flip(array, args, **kwargs)
+    elif in_torch and name == "where" and len(args) == 2 and not first_release.all_fit([array]):
+        return sys.modules["torch"].where(args[0], array, args[1])
     elif _is_a_function_too(array, name):
         return getattr(sys.modules["torch"] if in_torch else np, name)(array, *args, **kwargs)
     return dense_method(array, name, args, kwargs)
@@ -210,6 +212,8 @@ def _structured_ufunc(ufunc: np.ufunc, method: str, args: Any, kwargs: Any) -> A
 @implements("__torch_function__")
 def torch_function(function: Any, args: Any, kwargs: Any) -> Any:
     name = getattr(function, "__name__", "")
+    if kwargs and not first_release.all_fit(list(kwargs.values())):
+        args, kwargs = torch_names.with_operands_by_position(args, kwargs)
     try:
         return _served(
             name,

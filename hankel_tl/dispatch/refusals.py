@@ -21,6 +21,7 @@ _CURES = {
     "cat concat concatenate": "To join like tensors along a new mode, call stack",
     "unique sort argsort argmax argmin nonzero argwhere": _BY_GENERATOR,
     "flipud fliplr": "To reverse one side of a matrix, reverse the vector: H @ x[::-1]",
+    "einsum": "Give it one Hankel tensor at a time. Two matrices can be multiplied by @",
     "dropout": "Apply it to the generator, or to the product H @ x",
 }
 _CURE_OF = {name: cure for names, cure in _CURES.items() for name in names.split()}

@@ -28,8 +28,8 @@ class SumView(LazyArray):
         return self.tensor._template
 
     @property
-    def requires_grad(self) -> bool:
-        return self.tensor.requires_grad
+    def _inputs(self) -> list[Array]:
+        return self.tensor._inputs
 
     def _permuted(self, order: list[int]) -> Any:
         """The transpose with the modes in this order, which is not their present one."""

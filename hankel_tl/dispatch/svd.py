@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 
 from hankel_tl import limits
-from hankel_tl.backends import arrays
+from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array
 from hankel_tl.core.lazy import LazyArray, densified, implements
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.unfolding import Unfolding, as_unfolding
 from hankel_tl.dispatch.deferred_svd import SVD, deferred_svd
-from hankel_tl.dispatch.first_release import gave_an_array
+from hankel_tl.dispatch.first_release import all_fit, gave_an_array, past_the_limit
 from hankel_tl.dispatch.operations import entrywise_norm
-from hankel_tl.errors import warn
+from hankel_tl.errors import is_sequence, warn
+from hankel_tl.linalg.lanczos import largest_value
 from hankel_tl.matrix.compact import CompactMatrix, merged_matrix
 from hankel_tl.matrix.svd import truncated_svd
 
@@ -31,12 +32,21 @@ _TINY = 2**12
 _SMALL = 2**22
 """Past this many entries, a dense SVD in torch takes seconds."""
 
+_LANCZOS_FROM = 50
+"""With a shorter side than this, the dense SVD takes less than Lanczos's first basis."""
+_FEW_RESTARTS = 10
+"""A 2-norm that needs more of them is left to the dense SVD, having cost a small part of it."""
+
 _OBLONG = 4
 """From this ratio of its sides on, reducing a matrix to its short side saves most of an SVD."""
 
 
 @implements("svd")
-def svd(array: LazyArray, full_matrices: bool = True) -> Any:
+def svd(array: LazyArray, full_matrices: bool = True, compute_uv: bool | None = None) -> Any:
+    if compute_uv is not None:  # with this argument, it was released as dense
+        if all_fit([array]):
+            return NotImplemented
+        return svd(array, full_matrices) if compute_uv else svdvals(array)
     _point_to_truncated_svd(array)
     matrix = as_unfolding(array)
     if matrix is None or (full_matrices and array.shape[0] != array.shape[1]):
@@ -70,10 +80,13 @@ def svdvals(array: LazyArray) -> Any:
 
 
 @implements("norm")
-def norm(array: LazyArray, ord: Any = None) -> Any:
-    if ord in (None, "fro"):
+def norm(array: LazyArray, ord: Any = None, axis: Any = None) -> Any:
+    if axis is None and ord in (None, "fro"):
         return entrywise_norm(array)
-    return matrix_norm(array, ord) if array.ndim == 2 else NotImplemented
+    is_whole = axis is None or (is_sequence(axis) and tuple(axis) in ((0, 1), (-2, -1)))
+    if array.ndim != 2 or not is_whole or (axis is not None and all_fit([array])):
+        return NotImplemented
+    return matrix_norm(array, "fro" if ord is None else ord)
 
 
 @implements("matrix_norm")
@@ -81,21 +94,47 @@ def norm(array: LazyArray, ord: Any = None) -> Any:
 def matrix_norm(array: LazyArray, ord: Any = "fro") -> Any:
     if not isinstance(array, HankelTensor | Unfolding) or array.ndim < 2:
         return NotImplemented
-    if ord == "fro" and array.ndim == 2:
-        return entrywise_norm(array)
-    if ord in (1, math.inf) and array.ndim == 2:
-        return abs(array).sum(0 if ord == 1 else 1).max()
-    if ord != 2 or _needs_the_dense_svd(array):
+    matrix, fits = as_unfolding(array), all_fit([array])
+    if ord == 2 and not fits and (matrix is None or arrays.is_transformed(array._template)):
+        return truncated_svd(array, 1)[1][..., 0]
+    if matrix is None:
         return NotImplemented
-    if (matrix := as_unfolding(array)) is not None:
-        return deferred_svd(matrix).S[0]
-    is_a_stack = isinstance(array, HankelTensor) and not limits.fits(array._dense_bytes)
-    return truncated_svd(array, 1)[1][..., 0] if is_a_stack else NotImplemented
+    if ord == "fro":
+        return entrywise_norm(array)
+    if ord in (1, math.inf):
+        return abs(array).sum(0 if ord == 1 else 1).max()
+    if fits:
+        return _quick_two_norm(matrix) if ord == 2 else NotImplemented
+    values = deferred_svd(matrix).S
+    if ord in (2, -2):
+        return values[0 if ord == 2 else -1]
+    return values[:].sum() if ord == "nuc" else NotImplemented
 
 
-def _needs_the_dense_svd(array: LazyArray) -> bool:
-    """Within the limit, only that stays on a device and has every kind of derivative."""
-    return limits.fits(array._dense_bytes) and not arrays.is_constant(array._template)
+def _quick_two_norm(matrix: Unfolding) -> Any:
+    """Within the limit, decline unless a few Lanczos steps find it.
+
+    Only the dense SVD separates any values, stays on a device, and has every kind of derivative.
+    """
+    generator = matrix.tensor.generator
+    if not arrays.is_constant(generator) or min(matrix.merged_shape) < _LANCZOS_FROM:
+        return NotImplemented
+    compact = CompactMatrix(generator, matrix.tensor._layout, matrix.rows)
+    value = largest_value(compact.operator, _FEW_RESTARTS) if generator.any() else 0.0
+    if value is None:
+        return NotImplemented
+    found = arrays.like(np.array(value * compact.scale), generator)
+    return checks.check_no_overflow(found, "The norm")[()]
+
+
+@implements("cond")
+@past_the_limit
+def cond(array: LazyArray) -> Any:
+    if (matrix := as_unfolding(array)) is None:
+        return NotImplemented
+    values = deferred_svd(matrix).S[:]
+    with arrays.quietly(values):
+        return values[0] / values[-1]
 
 
 @implements("matrix_rank")
@@ -103,6 +142,8 @@ def _needs_the_dense_svd(array: LazyArray) -> bool:
 def matrix_rank(array: LazyArray, tol: Any = None, *, atol: Any = None, rtol: Any = None) -> Any:
     """Count the singular values above a threshold, whose default is NumPy's and torch's."""
     matrix, atol = as_unfolding(array), tol if atol is None else atol
+    if tol is not None and rtol is not None:  # which both libraries refuse
+        return NotImplemented
     if matrix is None or arrays.is_transformed(array._template) or np.ndim(atol) or np.ndim(rtol):
         return NotImplemented
     short, long = sorted(matrix.merged_shape)
@@ -110,7 +151,7 @@ def matrix_rank(array: LazyArray, tol: Any = None, *, atol: Any = None, rtol: An
         return NotImplemented
     tensor = matrix.tensor
     if rtol is None:
-        is_absolute = atol is not None and (atol > 0 or not arrays.is_torch(tensor.generator))
+        is_absolute = tol is not None or (atol is not None and atol > 0)
         rtol = 0 if is_absolute else max(matrix.shape) * arrays.eps(tensor.generator)
     values = CompactMatrix(tensor.generator, tensor._layout, matrix.rows).every_value()
     rank = np.array((values > max(float(atol or 0), float(rtol) * values[0])).sum())

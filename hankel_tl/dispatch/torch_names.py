@@ -1,5 +1,7 @@
 """How torch's functions and keywords map to the NumPy names in our table of operations."""
 
+from typing import Any
+
 FUNCTIONS = {
     "permute": "transpose",
     "transpose": "swapaxes",
@@ -18,6 +20,7 @@ FUNCTIONS = {
     "linalg_norm": "norm",
     "linalg_matrix_norm": "matrix_norm",
     "linalg_matrix_rank": "matrix_rank",
+    "linalg_cond": "cond",
     "equal": "array_equal",
     "std": "torch_std",
     "var": "torch_var",
@@ -115,3 +118,16 @@ ELEMENTWISE_PAST_THE_LIMIT = frozenset(
     + [f"special_{name}" for name in _SPECIAL.split()]
 )
 """These were released with dense results, and keep them within the dense limit."""
+
+_OPERAND_KEYWORDS = (("input", "A", "tensors"), ("other", "B"))
+"""Torch's names for a function's first operand, and for its second."""
+
+
+def with_operands_by_position(args: Any, kwargs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Move the first two operands from the keywords to the arguments, where the table looks."""
+    args, kwargs = tuple(args), dict(kwargs)
+    for position, names in enumerate(_OPERAND_KEYWORDS):
+        given = [name for name in names if name in kwargs]
+        if given and len(args) == position:
+            args = (*args, kwargs.pop(given[0]))
+    return args, kwargs

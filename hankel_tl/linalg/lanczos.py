@@ -54,6 +54,16 @@ def leading_triplets(matrix: Operator, rank: int, tol: float = 0, tick: Tick = s
     return found
 
 
+def largest_value(matrix: Operator, restarts: int) -> float | None:
+    """The 2-norm of a matrix with sides of at least 4, or None if it needs more restarts."""
+    if matrix.shape[0] < matrix.shape[1]:
+        matrix = matrix.T
+    left, right = (np.empty((0, size), matrix.dtype) for size in matrix.shape)
+    lanczos = _Lanczos(matrix, 1, Triplets(left, np.empty(0), right), 0, np.random.default_rng(0))
+    found, error = lanczos.iterated(silent, restarts)
+    return None if error else float(abs(found.values[0]))
+
+
 class _Lanczos:
     """Bases with `A @ right.conj().T = left.T @ projection`, clear of the `locked` terms."""
 
@@ -85,22 +95,27 @@ class _Lanczos:
         self.right.append_random()
 
     def run(self, tick: Tick) -> Triplets:
+        found, error = self.iterated(tick, MAX_RESTARTS)
+        if error:
+            warn(
+                "The singular values are too close for Lanczos iterations to separate, so they are "
+                f"right only to {error:.0e} of the largest. A higher rank may reach a gap."
+            )
+        return found
+
+    def iterated(self, tick: Tick, restarts: int) -> tuple[Triplets, float]:
+        """The terms, and their residual over the largest value, or 0 if they have converged."""
         rank, pending = self.rank, self.rank
-        for restarts_left in reversed(range(MAX_RESTARTS)):
+        for restarts_left in reversed(range(restarts)):
             while self.steps < self.capacity:
                 self._advance(pending, tick)
                 ritz, residuals = self._ritz()
                 allowed = self.tol * abs(ritz.values[:rank]) + 4 * _EPS * self.scale
                 if not (pending := rank - int((residuals[:rank] <= allowed).sum())):
-                    return self._lifted(ritz.select(slice(rank)))
+                    return self._lifted(ritz.select(slice(rank))), 0.0
             if restarts_left:
                 self._restart(ritz.select(slice(rank + (self.capacity - rank) // 3)))
-        error = residuals[:rank].max() / self.scale
-        warn(
-            "The singular values are too close for Lanczos iterations to separate, so they are "
-            f"right only to {error:.0e} of the largest. A higher rank may reach a gap."
-        )
-        return self._lifted(ritz.select(slice(rank)))
+        return self._lifted(ritz.select(slice(rank))), residuals[:rank].max() / self.scale
 
     def _advance(self, pending: int, tick: Tick) -> None:
         """Step on to the next check, given how many values had not converged at the last.

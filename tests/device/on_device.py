@@ -214,7 +214,7 @@ def test_products_read_nothing_back(call, size):
 @pytest.mark.parametrize(
     "call",
     """H.norm(); H.sum(); H.mean(0); H.std(); htl.inner(H, cp); htl.nearest_hankel(cp); H[1:, 0]
-    F.gelu(H); H * H + 1; htl.vandermonde_tensor(x / 9, x, H.shape)
+    H[1, 2, 3]; F.gelu(H); H * H + 1; htl.vandermonde_tensor(x / 9, x, H.shape)
     torch.where(H > 0, H, 0 * H)""".replace("\n    ", "; ").split("; "),
 )
 def test_reductions_and_elementwise_functions_read_nothing_back(call):

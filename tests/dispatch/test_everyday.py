@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import hankel_tl as htl
 from hankel_tl.core.lazy import LazyArray
+from hankel_tl.core.unfolding import Unfolding
 from hankel_tl.dispatch import torch_names
 from tests.helpers import (
     HAS_TORCH,
@@ -44,23 +45,28 @@ xp.linalg.norm(H.reshape(40, -1), 2); xp.linalg.matrix_norm(S[:, 0], ord=2); W @
 W[:5] @ (W * W).T; W @ W[:1].T; xp.linalg.matrix_rank(W); xp.linalg.matrix_rank(W * 0 + 1)
 xp.einsum('bijk,bi,bj,bk->b', S, rand(3, 25), rand(3, 26), rand(3, 27)); xp.linalg.svdvals(W)[:]
 xp.einsum('bijk,bk,bj->ib', S, rand(3, 27), rand(1, 26)); xp.linalg.svdvals(W.T)[-2]
+xp.linalg.norm(W, 'nuc'); xp.linalg.norm(W, -2); xp.linalg.cond(W); xp.linalg.norm(M, 2, (0, 1))
+xp.any(H.reshape(40, -1) > 3); (H.reshape(40, -1) > 0)[1:][3, 7]
 """)
 HANKEL_RESULTS = listed("""
 xp.stack([H, 2 * H]); xp.stack((M, M * M, M), -1); xp.stack([S, S], axis=2); xp.flip(H, (0, 1, 2))
 xp.flip(S, (0,)); xp.flip(S, (-1, 1, 2)); xp.where(H > 0.5, H, 0 * H); xp.where(S <= 0, 1.0, S)
 xp.where((M > 0) & ~(M >= 1) | (M == 5), M, -M); H * (H < 0); xp.where(H[1:] > H[:-1], H[1:], 0.0)
 xp.sinc(H); xp.nan_to_num(M); xp.where(xp.isclose(H, H * H, atol=0.1), H, 2.0); H.round()
+xp.where(H.reshape(40, -1) > 0, H.reshape(40, -1), 0.0)[1:3]
 """)
 NUMPY_ALONE = listed("""
 np.array_equal(H, H.copy()); np.array_equal(H, H + 1); np.array_equal(H, H[1:]); np.trace(H, 1)
 np.trace(S, -2, 3, 1); np.trace(S); np.linalg.trace(S, offset=1); np.std(H, ddof=1)
 np.linalg.matrix_rank(W, 63.0); np.linalg.matrix_rank(W, rtol=0.97); np.flip(H); np.round(H, 1)
-scipy.special.erf(H); np.allclose(H * 0, 0); np.var(H, 0); np.var(S, 0); np.trace(M, 300)
+np.linalg.svd(W, compute_uv=False)[:]; scipy.special.erf(H)
+np.allclose(H * 0, 0); np.var(H, 0); np.var(S, 0); np.trace(M, 300)
 """)
 TORCH_ALONE = listed("""
 torch.equal(H, H * 1); H.equal(H + 1); H.allclose(H); torch.std(H, False); torch.var(M, 1, False)
 S.std(dim=(1, 2, 3), keepdim=True); H.diagonal(dim1=1, dim2=2)
-torch.linalg.matrix_rank(W, atol=63.0)
+torch.linalg.matrix_rank(W, atol=63.0); torch.allclose(H, other=H); torch.std(input=H)
+F.gelu(input=M); torch.stack(tensors=[M, M]); H.where(H > 0, 0 * H)
 H.flip(0, 1, 2); torch.flip(M, dims=(0, 1)); F.gelu(H); F.gelu(M, approximate='tanh'); F.silu(S)
 F.softplus(H, 2.0); torch.nn.Softplus()(M); torch.erf(H); H.erf(); torch.special.expit(H)
 torch.where(H.gt(0), H, 0 * H); H.masked_fill(torch.lt(H, 0), 1.0); F.leaky_relu(H, 0.2)
@@ -101,7 +107,7 @@ CALLS += [("torch", call) for call in IN_TORCH] if HAS_TORCH else []
 
 def formed(value):
     htl.set_dense_limit(2**29)
-    return value.to_tensor() if isinstance(value, htl.HankelTensor) else value
+    return value._dense() if isinstance(value, htl.HankelTensor | Unfolding) else value
 
 
 @pytest.mark.parametrize(("library", "call"), CALLS)
@@ -130,6 +136,7 @@ def test_a_result_within_the_limit_lies_in_the_library_of_the_function(call, lib
 
 
 NO_GRADIENT = ("allclose", "any(", "all(", "equal", "rank", "svdvals", "round", "300")
+NO_GRADIENT += ("nuc", "W, -2", "cond", "[3, 7]")
 
 
 @pytest.mark.skipif(not HAS_TORCH, reason="It needs torch.")
@@ -270,6 +277,22 @@ def test_a_refusal_names_the_call_that_works(backend, function, cure):
         getattr(linalg, function)(H)
     with refused(MemoryError, "truncated_svd"):
         np.asarray(linalg.svdvals(H))
+
+
+def test_a_threshold_of_zero_counts_every_value(backend):
+    linalg = (np if backend == "numpy" else torch).linalg
+    A = htl.HankelTensor(np.cos(np.arange(419.0)) + 1e-14 * noise(419), (20, 400))
+    assert (linalg.matrix_rank(A), linalg.matrix_rank(A, tol=0.0)) == (2, 20)
+
+
+@pytest.mark.parametrize("size", [49, 50, 600])
+@pytest.mark.parametrize("band", [[], [1], [1, 1], [1, -2, 1]])
+def test_a_two_norm_among_close_values_is_silent_within_the_limit(backend, size, band):
+    h = np.zeros(2 * size + 99)
+    h[size + 49 : size + 49 + len(band)] = band
+    for A in (htl.HankelTensor(h, order=2), htl.HankelTensor(h, (size, size + 100))):
+        found = (np if backend == "numpy" else torch).linalg.norm(A, 2)
+        assert_close(found, np.linalg.norm(np.asarray(A), 2))
 
 
 def test_a_comparison_far_past_the_limit(backend):

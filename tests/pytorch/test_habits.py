@@ -31,6 +31,21 @@ def test_linear_never_forms_its_weight(monkeypatch):
         assert_close(y[:, 7], x @ h[7 : 7 + size] + bias[7])
 
 
+@pytest.mark.parametrize(("dtype", "rate"), [(torch.float32, 0.05), (torch.float64, 0.1)])
+@pytest.mark.parametrize("rows", [1, 2, 40])
+def test_linear_is_right_in_every_entry_of_graded_weights(dtype, rate, rows):
+    W = htl.HankelTensor(torch.exp(-rate * torch.arange(999, dtype=dtype)), order=2)
+    x = torch.ones(rows, 500, dtype=dtype)
+    torch.testing.assert_close(F.linear(x, W), F.linear(x, W.to_tensor()), rtol=1e-4, atol=0)
+
+
+def test_a_two_norm_can_be_mapped_past_the_limit():
+    htl.set_dense_limit(10**5)
+    generators = tensor((2, 599))
+    found = torch.vmap(lambda h: torch.linalg.norm(htl.HankelTensor(h, order=2), 2))(generators)
+    assert_close(found, torch.linalg.matrix_norm(generators.unfold(1, 300, 1), 2))
+
+
 def test_linear_takes_what_the_dense_weight_took():
     W = htl.HankelTensor(tensor(599), order=2)
     x = tensor((2, 300)).index_fill(0, torch.tensor(0), torch.nan)
@@ -92,6 +107,7 @@ def test_a_huge_buffer_follows_its_module():
     assert module.H.generator.equal(h.float())
     for changed in (copy.deepcopy(module).double(), copy.deepcopy(module).to(torch.float64)):
         assert changed.H.generator.equal(h.float().double())
+    assert module.share_memory().H.generator.is_shared()
     assert module.to("meta").H.is_meta
 
 
@@ -112,7 +128,8 @@ def test_the_gradient_flag_is_the_generators():
     assert H.requires_grad_() is H and H.generator.requires_grad
     H[1, 2, 3].backward()
     assert H.generator.grad.nonzero().tolist() == [[6]]
-    assert not H.requires_grad_(False).requires_grad
+    H.requires_grad = False
+    assert not H.generator.requires_grad
     with pytest.raises(AttributeError, match=r"H\.generator\.grad"):
         _ = H.grad
     with refused(TypeError, "to_backend"):
