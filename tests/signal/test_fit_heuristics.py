@@ -102,15 +102,25 @@ def test_distinct_terms_are_not_given_up_for_a_slightly_better_fit(random):
     return fit.amplitude.max() > 100
 
 
-def season_left_unfitted(random, offset=5, slope=3):
+def season_left_unfitted(random, offset=5, slope=3, constraint=None):
     trend = offset + slope * np.linspace(0, 1, 100)[:, None]
     data = trend + many(random, 100, 1) + 0.1 * random.standard_normal((100, 60))
-    return np.mean(~F(data, 4, independent=True).converged)
+    return np.mean(~F(data, 4, independent=True, constraint=constraint).converged)
 
 
-@gains_from({"fit.batch.cancellation._DISTANCES": ()}, 0.2, 2)
-def test_replacing_terms_that_cancel(random):
-    return season_left_unfitted(random)
+@gains_from({"fit.batch.cancellation._TURNED_BY": ()}, 0.9999, 2)
+def test_refitting_terms_that_cancel_from_across_their_border(random):
+    data = 5 + 3 * np.linspace(0, 1, 100)[:, None] + 0.1 * random.standard_normal((100, 200))
+    return np.nanmean(F(data, 2, independent=True).rms ** 2)
+
+
+@pytest.mark.parametrize("constraint", ["stable", "undamped"])
+def test_holding_apart_the_poles_that_a_constraint_merges(constraint):
+    @gains_from({"fit.batch.cancellation._HELD_AT": ()}, 0.2, 2)
+    def check(random):
+        return season_left_unfitted(random, constraint=constraint)
+
+    check()
 
 
 @pytest.mark.parametrize("offset, slope", [(5, 3), (50, 1), (0, 3), (-1, 20)])

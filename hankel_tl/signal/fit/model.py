@@ -103,14 +103,9 @@ class ExponentialModel:
         if not self.real or self.rank < 2 or self.constraint in ("real", "undamped"):
             return np.zeros(0, int), poles[:0]
         growth, is_real = np.log(abs(poles)), poles.imag == 0
-        widths = line_widths(growth, self.length)
-        distances = abs(np.log(poles[:, :, None] / poles[:, None])) / widths[..., None]
-        are_twins = is_real[:, :, None] & is_real[:, None]
-        are_twins |= poles[:, :, None] == poles[:, None].conj()
-        distances = np.where(are_twins & ~np.eye(self.rank, dtype=bool), distances, np.inf)
+        distances, widths = self._distances()
         rows = np.flatnonzero(distances.min(axis=(1, 2)) < _MERGED)
-        closest = distances[rows].reshape(len(rows), self.rank**2).argmin(axis=1)
-        first, second = np.divmod(closest, self.rank)
+        first, second = _closest(distances[rows])
         apart, middle = np.minimum(distance * widths[rows, first], 1), growth[rows, first]
         if self.constraint == "stable":  # both must stay within the bound
             middle = np.minimum(middle, np.where(is_real[rows, first], 0, -apart))
@@ -118,6 +113,37 @@ class ExponentialModel:
         centre = np.copysign(np.exp(middle), poles[rows, first].real)
         poles[rows, first], poles[rows, second] = centre * np.exp(apart), centre * np.exp(-apart)
         return rows, poles[rows]
+
+    def held_apart(self, distance: float) -> tuple[np.ndarray, np.ndarray]:
+        """The models in which two poles have merged, and their poles with those two moved apart.
+
+        They end `distance` line widths from their middle, on the line through them. So a pair stays
+        one, and real poles stay real.
+        """
+        poles, (distances, widths) = self.free_poles, self._distances()
+        rows = np.flatnonzero(distances.min(axis=(1, 2)) < 2 * distance)
+        first, second = _closest(distances[rows])
+        gap = np.log(poles[rows, first] / poles[rows, second])
+        direction = np.where(gap == 0, 1, np.sign(gap))
+        stretch = np.exp(direction * distance * widths[rows, first] - gap / 2)
+        is_pair = self.real & (poles[rows, first].imag != 0)
+        poles[rows, first] *= stretch
+        poles[rows, second] /= stretch
+        poles[rows[is_pair], second[is_pair]] = poles[rows[is_pair], first[is_pair]].conj()
+        return rows, poles[rows]
+
+    def _distances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distances between poles that can merge, in line widths, and those widths.
+
+        In a real signal, those are two real poles or a conjugate pair. Others count as infinite.
+        """
+        poles = self.free_poles
+        widths, is_real = line_widths(np.log(abs(poles)), self.length), poles.imag == 0
+        distances = abs(np.log(poles[:, :, None] / poles[:, None])) / widths[..., None]
+        are_twins = is_real[:, :, None] & is_real[:, None]
+        are_twins |= poles[:, :, None] == poles[:, None].conj()
+        can_merge = (are_twins | (not self.real)) & ~np.eye(self.rank, dtype=bool)
+        return np.where(can_merge, distances, np.inf), widths
 
     def is_new(self, rates: np.ndarray) -> np.ndarray:
         """Whether each differs from every term here by more than rounding, over the record."""
@@ -274,6 +300,12 @@ class ExponentialModel:
             moving = self.moving if len(self.known) else slice(self.rank)  # which saves a copy
             np.multiply(table[..., moving, :], distances, out=table[..., size:, :])
         return table
+
+
+def _closest(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the column of the least entry in each of a stack of square matrices."""
+    count, size = distances.shape[:2]
+    return np.divmod(distances.reshape(count, size**2).argmin(axis=1), size)
 
 
 def poles_from(rates: np.ndarray) -> np.ndarray:

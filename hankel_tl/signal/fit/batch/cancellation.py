@@ -3,7 +3,8 @@
 Two real poles cannot pass through each other to become a pair, nor the other way. Where the best
 fit lies just across that border, as it does for half of all straight trends in noise, the
 refinement ends on the border, with two huge terms of opposite sign. So it is run again from the
-other side.
+other side. If the best fit lies on the border itself, as a constraint can make it, the two poles
+are held just far enough apart.
 """
 
 from __future__ import annotations
@@ -15,10 +16,12 @@ import numpy as np
 from hankel_tl.signal.fit.batch.refinement import SeparateProblems
 from hankel_tl.signal.fit.diagnostics import MAX_CANCELLATION
 from hankel_tl.signal.fit.order_selection import pole_penalty
-from hankel_tl.signal.fit.problems import Fits, Start
+from hankel_tl.signal.fit.problems import Fits
 
-_DISTANCES = (0.1, 0.02, 0.5)
+_TURNED_BY = (0.1, 0.02)
 """From the border, in line widths. The gentler a trend, the nearer to it the best poles lie."""
+_HELD_AT = (0.001, 0.003, 0.01, 0.03, 0.1)
+"""In line widths. The nearest that is enough changes the fit least."""
 
 
 def with_distinct_terms(problems: SeparateProblems, fits: Fits) -> Iterator[Fits]:
@@ -33,23 +36,29 @@ def with_distinct_terms(problems: SeparateProblems, fits: Fits) -> Iterator[Fits
     if not cancels.all():
         yield fits.select(~cancels)
     fits = fits.select(cancels)
-    for distance in _DISTANCES if problems.n_iter_max else ():
+    if not problems.n_iter_max or problems.rank < 2:
+        return
+    attempts = [(True, distance) for distance in _TURNED_BY]
+    attempts += [(False, distance) for distance in _HELD_AT]
+    for is_turned, distance in attempts:
         if not len(fits.rows):
             return
-        places, poles = problems.model_of(fits).split_or_joined(distance)
-        replacements = list(_replacements(problems, fits, [(fits.rows[places], poles)]))
-        yield from replacements
-        for found in replacements:
+        for found in _replacements(problems, fits, is_turned, distance):
+            yield found
             fits = fits.select(~np.isin(fits.rows, found.rows))
 
 
-def _replacements(problems: SeparateProblems, fits: Fits, starts: list[Start]) -> Iterator[Fits]:
-    """The finished fits from these starts that are as good as `fits`, and do not cancel."""
+def _replacements(
+    problems: SeparateProblems, fits: Fits, is_turned: bool, distance: float
+) -> Iterator[Fits]:
+    """The fits with two poles turned or held apart, that are as good and do not cancel."""
     allowance = pole_penalty(problems.samples.length) / problems.counts[fits.rows]
     most_squares = np.zeros(len(problems.counts))
     most_squares[fits.rows] = fits.squares * np.exp(allowance)
-    for start in problems.fitted_in_turn(starts, steps=0):
-        rivals = problems.finished(start)
+    model = problems.model_of(fits)
+    places, poles = model.split_or_joined(distance) if is_turned else model.held_apart(distance)
+    for start in problems.fitted_in_turn([(fits.rows[places], poles)], steps=0):
+        rivals = problems.finished(start) if is_turned else start
         rivals = rivals.select(rivals.squares <= most_squares[rivals.rows])
         if len(rivals.rows) and not (cancels := _cancels(problems, rivals)).all():
             yield rivals.select(~cancels)
