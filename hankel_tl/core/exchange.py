@@ -106,9 +106,9 @@ def relative_error(
 ) -> Array:
     """`norm(tensor - approximation) / norm(tensor)` for a dense, CP, Tucker, TT or Hankel tensor.
 
-    With a factorised tensor this comes from inner products, whose floor is about 1e-8. A smaller
-    error is measured entry by entry if the dense form is within the dense limit, and otherwise
-    comes with an `AccuracyWarning`.
+    With a factorised tensor this comes from inner products, whose floor is about 1e-8. An
+    error that comes near it is measured again entry by entry if the dense form is within the dense
+    limit, and otherwise comes with an `AccuracyWarning`.
 
     Parameters
     ----------

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -228,9 +229,21 @@ class Factorised:
     def copy(self) -> Factorised:
         return self.converted(arrays.copy)
 
-    def absolute(self) -> Factorised:
-        """The tensor of the factors' sizes, in which nothing cancels."""
-        return self.converted(abs)
+    def living_core(self) -> Array:
+        """The core, with 0 in each entry that meets a column of zeros and so adds nothing."""
+        core, xp = self.core, arrays.namespace(self.core)
+        for mode, factor in enumerate(self.factors):
+            is_alive = (self._peaks(factor) > 0)[(..., *[None] * (core.ndim - 1 - mode))]
+            core = xp.where(is_alive, core, xp.zeros_like(core))
+        return core
+
+    def squared_term_norms(self) -> Array:
+        """The sum of the squared norms of its rank-one terms, which no cancellation lowers."""
+        values = abs(self.core) ** 2
+        columns = [(abs(factor) ** 2).sum(0) for factor in self.factors]
+        if values.ndim == 1:
+            return (values * math.prod(columns)).sum()
+        return functools.reduce(operator.matmul, reversed(columns), values)
 
     def conj(self) -> Factorised:
         return self.converted(arrays.conjugate)
@@ -326,6 +339,10 @@ class Train(Factorised):
         for core in self.factors:
             gram = (core.mT @ gram @ arrays.conjugate(core)).sum(0)
         return gram[0, 0].real
+
+    def squared_term_norms(self) -> Array:
+        squares = ((abs(core) ** 2).sum(0) for core in self.factors)
+        return functools.reduce(operator.matmul, squares, abs(self.core) ** 2).sum()
 
     def _peaks(self, factor: Array) -> Array:
         return abs(arrays.detach(factor)).max()[None]

@@ -28,8 +28,11 @@ from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.terms import Term, hankel_product
 from hankel_tl.errors import warn
 
-_BLURRED, _UNRESOLVED = 1e-9, 1e-13
-"""A squared norm at these shares of S² has lost nine digits, or nearly all of them."""
+_UNRESOLVED = 1e-13
+"""A squared norm at this share of S² has lost nearly all of its digits."""
+_BLURRED, _FEWEST_ENTRIES = 1e-3, 1000
+"""A squared norm below this share of S², over the number of entries, is taken again entry by entry.
+So the dearer that is, the fewer digits count as enough: ten for a small tensor, five at 400³."""
 _BLOCK_ENTRIES = 2**18
 """The dense form is measured in blocks of about this size, which stay in cache."""
 _HARMLESS = 10
@@ -64,7 +67,7 @@ def scaled_norm(terms: Sequence[Term], shape: tuple[int, ...], fits: bool) -> tu
         crossed = sum(_overlap(a, b) for a, b in itertools.combinations(scaled, 2))
         square = checks.check_no_overflow(own + 2 * crossed, "The squared norm")
         sizes = own + sum(map(_uncancelled_square, scaled))
-        if fits and not arrays.all_true(square > _BLURRED * sizes):
+        if fits and not arrays.all_true(square > _least_resolved(shape) * sizes):
             return _entry_by_entry(scaled, shape), unit
     if not arrays.all_true(square >= _UNRESOLVED * sizes):
         warn(
@@ -73,6 +76,11 @@ def scaled_norm(terms: Sequence[Term], shape: tuple[int, ...], fits: bool) -> tu
             "the dense form is within the limit of hankel_tl.set_dense_limit."
         )
     return abs(square) ** 0.5, unit
+
+
+def _least_resolved(shape: tuple[int, ...]) -> float:
+    """The share of S² from which inner products are trusted, where the dense form fits."""
+    return max(_BLURRED / max(math.prod(shape), _FEWEST_ENTRIES), _UNRESOLVED)
 
 
 def _peak(array: Array) -> Array:
@@ -89,9 +97,17 @@ def _power_of_two(size: Array) -> Array:
 def _in_one_unit(terms: Sequence[Term]) -> tuple[list[_UnitTerm], Array]:
     """The terms divided by a unit that keeps their squares in range, and that unit."""
     widened = [term.widened() for term in terms]
-    sizes = [abs(arrays.detach(t.weight)) * math.prod(map(_peak, t.scales)) for t in widened]
+    sizes = list(map(_size, widened))
     unit = _power_of_two(functools.reduce(arrays.namespace(sizes[0]).maximum, sizes))
     return [_divided(term, unit, given.model) for term, given in zip(widened, terms)], unit
+
+
+def _size(term: Term) -> Array:
+    """About the largest entry of a widened term."""
+    size = abs(arrays.detach(term.weight))
+    if term.hankel is not None:
+        size = size * _peak(term.hankel.generator)
+    return size if term.model is None else size * _peak(term.model.living_core())
 
 
 def _divided(term: Term, unit: Array, source: Factorised | None) -> _UnitTerm:
@@ -100,12 +116,14 @@ def _divided(term: Term, unit: Array, source: Factorised | None) -> _UnitTerm:
     if model is None:
         assert hankel is not None
         return _UnitTerm(HankelTensor._of(hankel.generator / unit * weight, hankel._layout), None)
+    is_constant = all(map(arrays.has_no_derivative, [model.core, *model.factors]))
+    if is_constant:  # the other entries could overflow in this unit, and matter only to a gradient
+        model = model.with_core(model.living_core())
     if hankel is None:
         return _UnitTerm(None, model.with_core(model.core / unit * weight))
     peak, xp = _peak(model.core), arrays.namespace(unit)
     # A model of zeros has no size of its own, so it takes the one that leaves the mask near 1.
     size = _power_of_two(xp.where(peak > 0, peak, unit / _power_of_two(_peak(hankel.generator))))
-    is_constant = all(map(arrays.has_no_derivative, [model.core, *model.factors]))
     return _UnitTerm(
         HankelTensor._of(hankel.generator * (size / unit * weight), hankel._layout),
         model.with_core(model.core / size),
@@ -114,10 +132,10 @@ def _divided(term: Term, unit: Array, source: Factorised | None) -> _UnitTerm:
 
 
 def _uncancelled_square(term: _UnitTerm) -> Array | float:
-    """A bound on the squared norm if nothing in the model cancelled, which rounding follows."""
+    """About the squared norm if nothing in the model cancelled, which rounding follows."""
     if term.model is None:
         return 0.0
-    square = arrays.detach(term.model.absolute().squared_norm())
+    square = arrays.detach(term.model.squared_term_norms())
     return square if term.hankel is None else square * _peak(term.hankel.generator) ** 2
 
 

@@ -129,9 +129,9 @@ class HankelSum(LazyArray):
     def norm(self) -> Array:
         """The Frobenius norm.
 
-        It comes from inner products, whose floor is about 1e-8 of the terms' own norms. A smaller
-        norm is measured entry by entry if the dense form is within the dense limit, and otherwise
-        comes with an `AccuracyWarning`.
+        It comes from inner products, whose floor is about 1e-8 of the terms' own norms. A norm that
+        comes near it is measured again entry by entry if the dense form is within the dense limit,
+        and otherwise comes with an `AccuracyWarning`.
         """
         return self._norm_over(1.0, "The norm")
 

@@ -25,6 +25,8 @@ from hankel_tl.errors import HankelError, HankelValueError
 _WIDE = 8
 """From this ratio of the inner side to the shortest, forming two corners costs less than an FFT
 for each column."""
+# Nanoseconds to form an entry, to multiply by one byte of it, and for an entry of an FFT product.
+_FORMING, _MULTIPLYING, _TRANSFORMING = 2.5, 0.007, 19
 
 
 @implements("matmul")
@@ -151,7 +153,11 @@ def linear(input: Any, weight: Any, bias: Any = None) -> Any:
     fits = all_fit((input, weight))
     if isinstance(weight, HankelTensor) and not isinstance(input, LazyArray):
         try:
-            product = weight.apply(input)  # which, unlike `@`, is accurate in every entry
+            x = checks.as_array(input, "The input")
+            if fits and _is_quicker_formed(weight, math.prod(x.shape[:-1])):
+                product = _dense_product([x, weight.T])
+            else:
+                product = weight.apply(x)  # which, unlike `@`, is accurate in every entry
         except HankelError:
             if fits:
                 return NotImplemented
@@ -163,6 +169,12 @@ def linear(input: Any, weight: Any, bias: Any = None) -> Any:
     if bias is None:
         return product
     return product + checks.as_array(densified(bias), "The bias")
+
+
+def _is_quicker_formed(weight: HankelTensor, rows: int) -> bool:
+    """Whether forming the matrix and multiplying so many rows beats a checked FFT of each."""
+    by_dense = weight.numel() * (_FORMING + _MULTIPLYING * rows * weight.dtype.itemsize)
+    return by_dense < _TRANSFORMING * rows * sum(weight.shape)
 
 
 @implements("bmm")

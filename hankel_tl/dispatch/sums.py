@@ -100,7 +100,9 @@ def _of_two(function: Callable[..., Any], total: HankelSum, other: Any, is_first
         is_nonzero = divisor != 0 if arrays.is_torch(divisor) else np.bool_(divisor)
         if arrays.is_readable(divisor) and not arrays.all_true(is_nonzero):
             raise HankelValueError("A sum cannot be divided by zero.")
-        return total._scaled(1 / divisor)
+        return total._scaled(
+            1 / (arrays.to_double(divisor) if arrays.is_torch(divisor) else divisor)
+        )
     return NotImplemented
 
 

@@ -179,6 +179,11 @@ def test_a_number_keeps_its_digits_and_its_range(residual):
     assert_close((residual + 1e40).norm(), 1e40 * 125**0.5)
 
 
+@pytest.mark.skipif(not HAS_TORCH, reason="It needs torch.")
+def test_a_float32_divisor_costs_no_digits(residual):
+    assert_close(residual / torch.tensor(3.0), host(residual) / 3, 1e-14)
+
+
 def test_a_complex_weight_makes_the_sum_complex(residual):
     assert str((1j * residual).dtype).endswith("complex128")
     assert_close((1j * residual).double(), 1j * host(residual))

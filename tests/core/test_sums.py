@@ -208,10 +208,37 @@ def test_both_norms_of_a_residual_follow_one_rule(size, error, is_masked):
 @pytest.mark.parametrize("size", [1e-200, 1, 1e200])
 def test_a_model_of_zeros_at_any_scale(backend, size):
     H = htl.hankelize(size * noise(298), order=3)
-    zeros = tl.tensor(np.zeros(2)), [tl.tensor(noise((100, 2)))] * 3
+    factor, dead = tl.tensor(noise((100, 2))), tl.tensor(np.zeros((100, 2)))
     htl.set_dense_limit(2**20)
-    for mask in (None, mask_like(H)):
-        assert_close(htl.relative_error(H, zeros, mask=mask), 1.0)
+    for zeros in (
+        (tl.tensor(np.zeros(2)), [factor] * 3),
+        (tl.tensor(np.ones(2)), [factor, dead, factor]),
+        (tl.tensor(np.ones((2, 2, 2))), [dead, factor, factor]),
+    ):
+        for mask in (None, mask_like(H)):
+            assert_close(htl.relative_error(H, zeros, mask=mask), 1.0)
+
+
+def test_a_long_train_with_an_ordinary_error_is_not_formed(monkeypatch):
+    tl.tenalg.set_backend("hankel")
+    h = 2 * np.cos(0.3 * np.arange(40)) + np.cos(1.1 * np.arange(40))
+    clean, H = (htl.HankelTensor(x, order=13) for x in (h, h + 1e-3 * noise(40)))
+    train = decomposition.tensor_train(clean, [1, *[4] * 12, 1])
+    monkeypatch.setattr(htl.HankelTensor, "_dense", None)
+    assert_close(htl.relative_error(H, train), htl.relative_error(H, clean), 1e-6)
+
+
+@pytest.mark.parametrize("size", 10.0 ** np.arange(9))
+def test_a_model_whose_own_terms_cancel_is_right_or_warns(size):
+    H, T = random_pair((30, 30, 30))
+    factor = noise((30, 1)) + np.array([0, 1 / size]) * noise((30, 1), seed=1)
+    model = np.array([size, -size]), [factor] * 3
+    expected = np.linalg.norm(T - tl.cp_to_tensor(model))
+    assert_close((H - model).norm(), expected, 1e-6)
+    htl.set_dense_limit(1000)
+    with noting_doubts() as caught:
+        found = (H - model).norm()
+    assert caught or found == pytest.approx(expected, rel=1e-2)
 
 
 def test_a_masked_model_of_high_rank_is_taken_within_the_dense_limit():

@@ -32,7 +32,7 @@ def test_linear_never_forms_its_weight(monkeypatch):
 
 
 @pytest.mark.parametrize(("dtype", "rate"), [(torch.float32, 0.05), (torch.float64, 0.1)])
-@pytest.mark.parametrize("rows", [1, 2, 40])
+@pytest.mark.parametrize("rows", [1, 2, 40, 900])
 def test_linear_is_right_in_every_entry_of_graded_weights(dtype, rate, rows):
     W = htl.HankelTensor(torch.exp(-rate * torch.arange(999, dtype=dtype)), order=2)
     x = torch.ones(rows, 500, dtype=dtype)
