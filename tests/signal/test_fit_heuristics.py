@@ -59,6 +59,13 @@ def test_forward_selection_where_gaps_defeat_esprit(random):
     return sparse_batch(random)
 
 
+@gains_from({"fit.search._LOST_SHARE": np.inf}, 0.9995, 2)
+def test_starting_afresh_in_short_records_with_gaps(random):
+    trend = 5 + 3 * np.linspace(0, 1, 150)[:, None]
+    data = trend + many(random, 150, 1, 150) + 0.1 * random.standard_normal((150, 150))
+    return np.nanmean(F(data, 6, mask=random.random(data.shape) > 0.15, independent=True).rms ** 2)
+
+
 @gains_from({"fit.selection.exchanges": nothing}, 0.6, 2)
 def test_exchanging_a_weak_term(random):
     clean = 10 * many(random, 150, 1, 150) + many(random, 150, 1, 150, quickest=0.3)

@@ -30,6 +30,9 @@ _CLEAR = 10
 """ESPRIT is trusted where the poles remove this many times as much as they would from noise."""
 _STANDS_OUT = 0.7
 """A term that gains this share of its penalty is in the data. The best in noise gains half."""
+_LOST_SHARE = 0.25
+"""With gaps, a term that removes this share of the residual, over the rank, is reason for doubt.
+In a short record even noise has one, and there a fresh start is cheap and often pays."""
 _NEARLY_CANCELLING = 10
 """Two merged poles can mimic the growth that a constraint forbids. A trial whose terms are then so
 many times the size of the signal goes on to cancel, if it is refined."""
@@ -112,7 +115,8 @@ def _other_terms(problems: Problems, fits: Fits, may_start_afresh: bool) -> Iter
     lacks_a_term = gains > _STANDS_OUT * new_poles * by_noise
     may_pay = problems.optimism * gains > weakest
     is_faint = problems.explained(fits) < _CLEAR * problems.rank * by_noise
-    is_doubtful = is_faint | (has_gaps & lacks_a_term)
+    leaves_much = gains > _LOST_SHARE * fits.squares / problems.rank
+    is_doubtful = is_faint | (has_gaps & (lacks_a_term | leaves_much))
 
     if may_pay.any():
         yield from selection.exchanges(problems, fits.select(may_pay), added[may_pay])
