@@ -61,8 +61,12 @@ def _centred(tensor: HankelTensor, axes: tuple[int, ...]) -> tuple[Array, Array,
     xp, modes = arrays.namespace(values), [mode for a in axes for mode in layout.groups[a]]
     counts = layout.multiplicities(modes)
     shares = arrays.in_library_of(counts / counts.sum(), values)
-    for _ in range(2):  # the second pass takes out the rounding of the first mean
-        values = values - xp.sum(shares * values, axis=axes, keepdims=True)
+    # Taking out the commonest entry first is exact for the entries that are close to it.
+    middle = [slice(None)] * values.ndim
+    for axis in axes:
+        middle[axis] = slice(values.shape[axis] // 2, values.shape[axis] // 2 + 1)
+    values = values - values[tuple(middle)]
+    values = values - xp.sum(shares * values, axis=axes, keepdims=True)
     peaks = xp.max(abs(arrays.detach(values)), axis=axes, keepdims=True)
     units = xp.where(peaks > 0, peaks, xp.ones_like(peaks))
     return values / units, shares, units
