@@ -8,6 +8,7 @@ Pickles of 0.5 name `Moduli` and `Reshaped` in this module, so it must go on imp
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -61,9 +62,12 @@ def arithmetic(function: Callable[..., Any], *given: Any) -> Any:
 def _as_operand(value: Any) -> Any:
     """A CP or Tucker tensor as a sum of one term, and anything else as `elementwise` takes it."""
     model = Factorised.parse(value) if may_be_factorised(value) else None
-    if model is None or isinstance(model, Train):
-        return as_operand(value)
-    return HankelSum.of_model(model.copy())  # a copy, since its owner may change the factors
+    if model is not None and not isinstance(model, Train):
+        return HankelSum.of_model(model.copy())  # a copy, since its owner may change the factors
+    operand = as_operand(value)
+    if isinstance(value, list | tuple) and math.prod(operand.shape) == 1:
+        return operand.item()  # released programs get a lazy sum from this, at any size
+    return operand
 
 
 def _lazily(function: Callable[..., Any], operands: list[Any]) -> Any:

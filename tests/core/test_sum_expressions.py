@@ -197,6 +197,14 @@ def test_a_list_is_an_array(residual):
         residual / 0
 
 
+@pytest.mark.parametrize("one", [[2.0], (2,), [[2.0]], [2j]])
+@pytest.mark.parametrize("function", [operator.add, operator.sub, operator.mul, operator.truediv])
+def test_a_list_of_one_number_keeps_the_sum_lazy(residual, function, one):
+    found = function(residual, one)
+    assert type(found) is type(residual)
+    assert_close(found.to_tensor(), function(host(residual), np.array(one)))
+
+
 def test_a_complex_term_that_is_masked_out_leaves_the_sum_complex(backend):
     H = htl.HankelTensor(noise(13), order=3)
     model = tl.tensor(noise(2, True)), [tl.tensor(noise((5, 2), True))] * 3
