@@ -82,8 +82,7 @@ class Factorised:
         core, factors, exponents = arrays.to_double(self.core), [], 0
         xp = arrays.namespace(core)
         for mode, factor in enumerate(map(arrays.to_double, self.factors)):
-            peaks = self._peaks(factor)
-            own = xp.floor(xp.log2(xp.where(peaks > 0, peaks, xp.ones_like(peaks))))
+            own = binary_exponents(self._peaks(factor))
             factors.append(factor / 2**own)  # a power of two costs no rounding
             exponents = exponents + own[(..., *[None] * (core.ndim - 1 - mode))]
         half = xp.floor(exponents / 2)
@@ -259,6 +258,12 @@ class Factorised:
         for gram in [math.prod(grams)] if values.ndim == 1 else grams:
             values = arrays.moveaxis(values, 0, -1) @ gram
         return (values * arrays.conjugate(self.core)).sum().real
+
+
+def binary_exponents(sizes: Array) -> Array:
+    """The exponent of the largest power of two that is at most each size, and 0 for a size of 0."""
+    xp = arrays.namespace(sizes)
+    return xp.floor(xp.log2(xp.where(sizes > 0, sizes, xp.ones_like(sizes))))
 
 
 def _convolved(tables: list[Array], entrywise: bool) -> Array:

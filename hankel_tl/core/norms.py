@@ -22,7 +22,7 @@ from hankel_tl import limits
 from hankel_tl.backends import arrays, checks
 from hankel_tl.backends.arrays import Array, conjugate
 from hankel_tl.core import masked
-from hankel_tl.core.factorised import Factorised, Train
+from hankel_tl.core.factorised import Factorised, Train, binary_exponents
 from hankel_tl.core.layout import Layout
 from hankel_tl.core.tensor import HankelTensor
 from hankel_tl.core.terms import Term, hankel_product
@@ -90,8 +90,7 @@ def _peak(array: Array) -> Array:
 
 def _power_of_two(size: Array) -> Array:
     """A unit near this size, or 1 for 0. Dividing by it costs no rounding."""
-    xp = arrays.namespace(size)
-    return 2 ** xp.floor(xp.log2(xp.where(size > 0, size, xp.ones_like(size))))
+    return 2 ** binary_exponents(size)
 
 
 def _in_one_unit(terms: Sequence[Term]) -> tuple[list[_UnitTerm], Array]:

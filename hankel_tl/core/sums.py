@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from hankel_tl import limits
@@ -91,10 +91,14 @@ class HankelSum(LazyArray):
 
     def _contracted(self, vectors: Mapping[int, Array]) -> Array:
         """Contract every term with these vectors, as `Term.contracted` does, and add up."""
-        for vector in vectors.values():
-            checks.check_finite(vector, "An operand")
+        return self._added_up(Term.contracted, vectors)
+
+    def _added_up(self, product: Callable[..., Array], operands: Mapping[int, Array]) -> Array:
+        """The checked sum over all terms of `product`, a method of `Term`, with these operands."""
+        for operand in operands.values():
+            checks.check_finite(operand, "An operand")
         with arrays.quietly(self._template):
-            parts = arrays.promote([term.contracted(vectors, self.shape) for term in self._terms])
+            parts = arrays.promote([product(term, operands, self.shape) for term in self._terms])
             return checks.check_no_overflow(sum(parts[1:], parts[0]), "The product")
 
     def mode_dot(self, matrix_or_vector: ArrayLike, mode: int) -> Any:
@@ -106,11 +110,7 @@ class HankelSum(LazyArray):
         free = [mode for mode in range(self.ndim) if mode not in given]
         if len(free) > 1 and all(t.hankel is None or t.model is None for t in self._terms):
             return self._with_modes_multiplied(given)
-        for operand in given.values():
-            checks.check_finite(operand, "An operand")
-        with arrays.quietly(self._template):
-            parts = arrays.promote([term.mode_products(given, self.shape) for term in self._terms])
-            total = checks.check_no_overflow(sum(parts[1:], parts[0]), "The product")
+        total = self._added_up(Term.mode_products, given)
         return assemble(total, Layout(tuple(total.shape), tuple(range(total.ndim))))
 
     def _with_modes_multiplied(self, operands: Mapping[int, Array]) -> HankelSum:
