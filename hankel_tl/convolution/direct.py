@@ -74,6 +74,5 @@ def _gathered(signal: Array, kernel: Array) -> Array:
     """One correlation in torch, on any device, from a copy of each window of the signal."""
     xp, taps = namespace(signal), kernel.shape[-1]
     starts = xp.arange(signal.shape[-1] - taps + 1, device=signal.device)[:, None]
-    return (signal[..., starts + xp.arange(taps, device=signal.device)] * kernel[..., None, :]).sum(
-        -1
-    )
+    windows = signal[..., starts + xp.arange(taps, device=signal.device)]
+    return (windows * kernel[..., None, :]).sum(-1)
